@@ -1,0 +1,64 @@
+"""The compiled objectives."""
+
+import math
+import sys
+from typing import Any, NamedTuple
+
+from benchmarks.paper import Bits, Formula
+from optimizer.domain import Floats
+from optimizer.engine.jit import generic, implements, kernel
+
+_LARGEST = sys.float_info.max
+
+
+@generic
+def evaluate(function: Any, x: Floats) -> float:
+    raise NotImplementedError
+
+
+class InPython(NamedTuple):
+    """Stands for an objective that compiled code cannot call."""
+
+    unused: int = 0
+
+
+@implements(evaluate, InPython)
+def _unknown_value(function: InPython, x: Floats) -> float:
+    return math.nan
+
+
+@implements(evaluate, Formula)
+def _formula_value(function: Formula, x: Floats) -> float:
+    return formula_value(function.scales, function.bits, x)
+
+
+@kernel
+def formula_value(scales: Floats, bits: int, x: Floats) -> float:
+    squares = 0.0
+    for j in range(min(len(scales), len(x))):
+        squares += (scales[j] * x[j]) ** 2
+    tail = x[len(scales) :]
+    if bits == Bits.BINVAL:
+        return _binval_gap(tail)
+    gap = len(tail)
+    for j in range(len(tail)):
+        if bits == Bits.LEADING_ONES and tail[j] == 0.0:
+            break
+        gap -= tail[j] != 0.0
+    return squares + gap
+
+
+@kernel
+def _binval_gap(bits: Floats) -> float:
+    """The gap cut to 53 significant bits: zero only at the optimum, and never out of order.
+
+    Points that the cut leaves equal are told apart by `optimizer.engine.order`.
+    """
+    first = 0
+    while first < len(bits) and bits[first] != 0.0:
+        first += 1
+    end = min(first + 53, len(bits))
+    gap = 0
+    for j in range(first, end):
+        gap = 2 * gap + (bits[j] == 0.0)
+    return min(math.ldexp(float(gap), len(bits) - end), _LARGEST)

@@ -1,0 +1,52 @@
+"""A trial's trace, and the rule that thins it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optimizer.domain import Floats, Integers
+
+TraceLevel = Literal["none", "thinned", "full"]
+
+SCALARS = ("evaluations", "f_best", "f_mean", "sigma")
+EVEN_BITS = 7  # a thinned trace has up to 2^7 evenly spaced rows
+EARLY_BITS = 4  # and at least 2^3 for each doubling of the evaluations
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One row for each recorded evaluation: the scalars, then each variable's distance, then its std."""
+
+    rows: Floats
+
+    @property
+    def evaluations(self) -> Integers:
+        return self.rows[:, 0].astype(np.int64)
+
+    def scalar(self, name: str) -> Floats:
+        return self.rows[:, SCALARS.index(name)]
+
+    @property
+    def distance(self) -> Floats:
+        """|m_j − x*_j|"""
+        return np.hsplit(self.rows[:, len(SCALARS) :], 2)[0]
+
+    @property
+    def std(self) -> Floats:
+        """σ·A_j·√C_jj"""
+        return np.hsplit(self.rows[:, len(SCALARS) :], 2)[1]
+
+
+def on_grid(
+    evaluations: Integers, length: int, even_bits: int = EVEN_BITS, early_bits: int = EARLY_BITS
+) -> NDArray[np.bool_]:
+    """Which evaluations a thinned trace of this length keeps: dense on a log axis and on a linear one.
+
+    Gaps are powers of two, so a longer trial's grid is part of a shorter one's. A trace can be
+    thinned again as it grows, and all the trials of a cell share the longest one's grid.
+    """
+    bit_lengths = np.frexp(evaluations)[1].astype(np.int64)
+    exponents = np.minimum(bit_lengths - early_bits, int(length).bit_length() - even_bits)
+    return (evaluations & ((1 << np.maximum(exponents, 0)) - 1) == 0) | (evaluations == length)

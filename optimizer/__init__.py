@@ -1,0 +1,22 @@
+"""Black-box optimization over mixed continuous, integer, binary and categorical variables.
+
+The names below are the public surface. Numba is loaded when the first optimizer is made.
+"""
+
+from optimizer.ask_tell import Optimizer, create
+from optimizer.minimizing import Result, minimize
+from optimizer.space import Space
+from optimizer.variables import Binary, Categorical, Integer, Ordinal, Real
+
+__all__ = [
+    "Binary",
+    "Categorical",
+    "Integer",
+    "Optimizer",
+    "Ordinal",
+    "Real",
+    "Result",
+    "Space",
+    "create",
+    "minimize",
+]

@@ -1,0 +1,97 @@
+"""Our optimizers and their options. Reading this costs no compiler."""
+
+import math
+
+from optimizer.errors import unknown
+from optimizer.options import Formula, Method, Option, count, flag, of_dim, one_of, within
+from optimizer.space import is_discrete
+
+# At α = 1/2 the margin's quantile is zero, so 1/N is capped for N ≤ 2.
+_ONE_IN_N = of_dim("min(1/N, 1/3)", lambda n: 1 / max(n, 3))
+_MARGIN = within("[0, 0.5)")
+_RATE = within("(0, 1]")
+
+_SIGMA0 = Option("sigma0", 1.0, within("[1e-12, 1e12]"), "initial step size, relative to the start's spread")
+_POSTPROCESS = Option(
+    "postprocess",
+    Formula("true if no variable is continuous", lambda space, _: is_discrete(space)),
+    flag,
+    "rescale σ after each step, against rounding errors",
+)
+_POPULATION = Option(
+    "population",
+    of_dim("4 + floor(3 ln N)", lambda n: 4 + int(3 * math.log(n))),
+    count(2, 100_000),
+    "candidates in a generation, λ",
+)
+_BIT_MODEL = (
+    Option("learning_rate", of_dim("1/N", lambda n: 1 / n), _RATE, "how far a probability moves"),
+    Option("alpha", _ONE_IN_N, _MARGIN, "margin: probabilities stay in [α, 1 − α]"),
+)
+
+ELITIST = Method(
+    "elitist-cmawm",
+    "the (1+1)-CMA-ES with margin (Watanabe et al., 2023)",
+    "optimizer.methods.elitist",
+    (
+        Option("alpha", _ONE_IN_N, _MARGIN, "margin: least chance that a discrete variable changes"),
+        _SIGMA0,
+        Option("damping", of_dim("1 + N/2", lambda n: 1 + n / 2), within("[0.01, inf)"), "step-size damping"),
+        Option("p_target", 2 / 11, within("(0, 1)"), "success rate at which σ stays"),
+        Option("c_p", 1 / 12, _RATE, "smoothing of the success rate"),
+        Option("c_c", of_dim("2/(N + 2)", lambda n: 2 / (n + 2)), _RATE, "cumulation of the evolution path"),
+        Option(
+            "c_1", of_dim("2/(N² + 6)", lambda n: 2 / (n * n + 6)), within("[0, 1)"), "learning rate of C"
+        ),
+        Option("p_thresh", 0.44, within("[0, 1]"), "success rate above which the path stalls"),
+        Option("discretize_mean", True, flag, "make the rounded candidate the mean"),
+        _POSTPROCESS,
+        Option(
+            "edge_margin", "pin", one_of("pin", "floor"), "at an end value: exactly α (pin) or ≥ α (floor)"
+        ),
+        Option("ties", "success", one_of("success", "failure"), "an equal value is a success or a failure"),
+    ),
+)
+
+CMAWM = Method(
+    "cmawm",
+    "the CMA-ES with margin (Hamano et al., 2022)",
+    "optimizer.methods.cmawm",
+    (
+        _POPULATION,
+        Option(
+            "alpha",
+            Formula("1/(λN)", lambda space, options: 1 / max(options["population"] * space.dim, 3)),
+            _MARGIN,
+            "margin: least chance that a discrete variable changes",
+        ),
+        _SIGMA0,
+        _POSTPROCESS,
+    ),
+)
+
+ONE_PLUS_ONE_EA = Method(
+    "one-plus-one-ea",
+    "the (1+1)-EA with standard bit mutation",
+    "optimizer.methods.one_plus_one_ea",
+    (Option("mutation_rate", of_dim("1/N", lambda n: 1 / n), _RATE, "chance that a bit flips"),),
+    binary_only=True,
+)
+
+CGA = Method("cga", "the compact genetic algorithm", "optimizer.methods.cga", _BIT_MODEL, binary_only=True)
+
+PBIL = Method(
+    "pbil",
+    "population-based incremental learning",
+    "optimizer.methods.pbil",
+    (_POPULATION, *_BIT_MODEL),
+    binary_only=True,
+)
+
+METHODS = {method.name: method for method in (ELITIST, CMAWM, ONE_PLUS_ONE_EA, CGA, PBIL)}
+
+
+def find_method(name: str) -> Method:
+    if str(name).lower() not in METHODS:
+        raise unknown("optimizer", str(name), METHODS)
+    return METHODS[name.lower()]

@@ -1,0 +1,104 @@
+"""A space as arrays, in the coordinates that the optimizers move.
+
+Fixed variables are left out and the rest are sorted, so that each kind is one plain loop:
+
+    [0, reals)       real numbers, or their logarithms
+    [reals, normal)  levels of a lattice, or the logarithms of its numbers
+    [normal, size)   positions among categories, which no normal distribution describes
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optimizer.variables import LARGEST_REAL, Axis, Kind
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Record = Any  # a NumPy record: named scalars that compiled code can change in place
+
+SPREAD_SHARE = 0.2  # the initial standard deviation, as a share of a variable's range
+
+_AXIS_NUMBERS = ("low", "high", "origin", "stride", "divisor")
+AXIS = np.dtype([("position", "i8"), ("log", "?"), *((name, "f8") for name in _AXIS_NUMBERS)], align=True)
+
+
+class Domain(NamedTuple):
+    reals: int
+    normal: int
+    size: int
+    low: Floats  # the least and the greatest of each coordinate
+    high: Floats
+    axes: NDArray[np.void]  # each coordinate's `Axis`, and its variable's position in the space
+    template: Floats  # one number for each variable; those of the fixed ones are final
+    plain: bool  # the coordinates are the numbers themselves
+    log_lattice: bool  # some lattice is searched on a log scale
+    lexical_ties: bool = False  # see `engine.order`
+
+
+class Start(NamedTuple):
+    """The initial distribution, in coordinates."""
+
+    mean: Floats
+    spread: Floats
+    exact: bool = False  # the mean is a legal point, to be evaluated first
+
+
+def record(**fields: float) -> Record:
+    layout = np.dtype([(name, type(value)) for name, value in fields.items()], align=True)
+    return np.array([tuple(fields.values())], layout)[0]
+
+
+def lay_out(axes: Sequence[Axis]) -> Domain:
+    free = sorted((j for j, axis in enumerate(axes) if axis.low < axis.high), key=lambda j: axes[j].kind)
+    kept = [axes[j] for j in free]
+    rows = [(j, a.log, a.low, a.high, a.origin, a.stride, a.divisor) for j, a in zip(free, kept, strict=True)]
+    ends = np.array([_ends(axis) for axis in kept]).reshape(-1, 2)
+    unscaled = all((a.log, a.origin, a.stride, a.divisor) == (False, 0, 1, 1) for a in kept)
+    return Domain(
+        reals=sum(axis.kind == Kind.REAL for axis in kept),
+        normal=sum(axis.kind != Kind.CATEGORY for axis in kept),
+        size=len(kept),
+        low=ends[:, 0].copy(),
+        high=ends[:, 1].copy(),
+        axes=np.array(rows, AXIS),
+        template=np.array([axis.number(axis.low) for axis in axes], float),
+        plain=unscaled and free == list(range(len(axes))),
+        log_lattice=any(axis.log and axis.kind == Kind.LATTICE for axis in kept),
+    )
+
+
+def _ends(axis: Axis) -> tuple[float, float]:
+    if axis.log:
+        return math.log(axis.number(axis.low)), math.log(min(axis.number(axis.high), LARGEST_REAL))
+    return float(axis.low), float(axis.high)
+
+
+def coordinates(domain: Domain, numbers: Floats) -> Floats:
+    """Where `numbers` lie. They need not be on the lattice."""
+    axes = domain.axes
+    free = numbers[axes["position"]]
+    place = (free * axes["divisor"] - axes["origin"]) / axes["stride"]
+    for j in np.flatnonzero(axes["log"]):
+        place[j] = math.log(free[j])
+    return place
+
+
+def default_start(domain: Domain, numbers: Floats | None = None) -> Start:
+    """Start at `numbers`, or in the middle, with a spread that follows each range."""
+    low = domain.low
+    high = np.where(np.isinf(domain.axes["high"]), np.inf, domain.high)
+    bounded = np.isfinite(high - low)
+    if numbers is None:
+        inset = np.maximum(1.0, SPREAD_SHARE * np.abs(np.clip(0.0, low, high)))
+        with np.errstate(invalid="ignore"):
+            mean = np.where(bounded, (low + high) / 2, np.clip(0.0, low + inset, high - inset))
+    else:
+        mean = coordinates(domain, numbers)
+    # Each level owns a cell, so k evenly spaced levels span k and not k - 1.
+    width = high - low + (~domain.axes["log"] & (np.arange(domain.size) >= domain.reals))
+    spread = np.where(bounded, SPREAD_SHARE * width, np.maximum(1.0, SPREAD_SHARE * np.abs(mean)))
+    return Start(mean, spread, exact=numbers is not None)

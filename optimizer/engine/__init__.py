@@ -1,0 +1,1 @@
+"""What the compiled methods share. Importing any module here loads Numba."""

@@ -1,0 +1,106 @@
+"""From a sample to a legal point: ENC of (4), its thresholds, and the way back to the user's numbers.
+
+A sample on a threshold belongs to the level below, as in (4), (14) and (15).
+"""
+
+import math
+
+import numpy as np
+
+from optimizer.domain import Domain, Floats, Record
+from optimizer.engine.jit import inlined, kernel
+
+
+@kernel
+def copy(source: Floats, target: Floats) -> None:
+    for j in range(min(len(source), len(target))):
+        target[j] = source[j]
+
+
+@inlined
+def clip(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value
+
+
+@inlined
+def _rounded(value: float) -> float:
+    # Not ceil(value - 0.5), which misses odd numbers above 2^52.
+    whole = np.floor(value)
+    return whole + (value - whole > 0.5)
+
+
+@inlined
+def _number(axis: Record, level: float) -> float:
+    return (axis.origin + level * axis.stride) / axis.divisor
+
+
+@inlined
+def _log_level(axis: Record, coordinate: float) -> float:
+    """The level whose logarithm is nearest."""
+    level = np.floor((math.exp(min(coordinate, 700.0)) * axis.divisor - axis.origin) / axis.stride)
+    level = clip(level, axis.low, axis.high - 1)
+    return level + (coordinate > _log_threshold(axis, level))
+
+
+@inlined
+def _log_threshold(axis: Record, level: float) -> float:
+    return 0.5 * (math.log(_number(axis, level)) + math.log(_number(axis, level + 1)))
+
+
+@inlined
+def encode(domain: Domain, sample: Floats, point: Floats) -> None:
+    """Clip the reals and round the lattice coordinates. Categories are left alone."""
+    for j in range(domain.normal):
+        value = clip(sample[j], domain.low[j], domain.high[j])
+        point[j] = value if j < domain.reals else _rounded(value)
+    if domain.log_lattice:
+        _encode_log_lattices(domain.axes, domain.reals, sample, point)
+
+
+@kernel
+def _encode_log_lattices(axes: Record, first: int, sample: Floats, point: Floats) -> None:
+    for j in range(first, len(axes)):
+        if axes[j].log:
+            point[j] = math.log(_number(axes[j], _log_level(axes[j], sample[j])))
+
+
+@inlined
+def thresholds(axis: Record, coordinate: float) -> tuple[float, float]:
+    """The thresholds around a lattice coordinate, (14) and (15). Past an end value they are infinite."""
+    if axis.log:
+        return _log_thresholds(axis, coordinate)
+    level = _rounded(clip(coordinate, axis.low, axis.high))
+    return level - 0.5 if level > axis.low else -math.inf, level + 0.5 if level < axis.high else math.inf
+
+
+@kernel
+def _log_thresholds(axis: Record, coordinate: float) -> tuple[float, float]:
+    level = _log_level(axis, coordinate)
+    lower = _log_threshold(axis, level - 1) if level > axis.low else -math.inf
+    return lower, _log_threshold(axis, level) if level < axis.high else math.inf
+
+
+@inlined
+def decode(domain: Domain, point: Floats, numbers: Floats) -> None:
+    """Write a legal point's numbers, in the user's order. Fixed variables are left alone."""
+    if domain.plain:
+        copy(point, numbers)
+    else:
+        _decode_axes(domain.axes, domain.reals, point, numbers)
+
+
+@kernel
+def _decode_axes(axes: Record, reals: int, point: Floats, numbers: Floats) -> None:
+    for j in range(len(axes)):
+        axis, value = axes[j], point[j]
+        if j >= reals:
+            value = _number(axis, _log_level(axis, value) if axis.log else value)
+        elif axis.log:
+            # exp(log(bound)) is not quite the bound.
+            if value <= math.log(axis.low):
+                value = axis.low
+            elif value >= math.log(axis.high):
+                value = axis.high
+            else:
+                value = clip(math.exp(value), axis.low, axis.high)
+        numbers[axis.position] = value

@@ -1,0 +1,124 @@
+"""A covariance matrix C = UᵀU, kept as its upper-triangular Cholesky factor U.
+
+Matrices and the vectors that they act on are padded with zeros to whole blocks of `LANES`, so
+every inner loop is a run of full vector operations along a row.
+"""
+
+import math
+
+import numpy as np
+
+from optimizer.domain import Floats
+from optimizer.engine.jit import kernel
+from optimizer.engine.lanes import LANES, load, store
+
+
+def padded(n: int) -> int:
+    return -(-n // LANES) * LANES
+
+
+def identity(n: int) -> Floats:
+    matrix = np.zeros((padded(n), padded(n)))
+    matrix.flat[: n * (padded(n) + 1) : padded(n) + 1] = 1.0
+    return matrix
+
+
+@kernel
+def correlate(factor: Floats, z: Floats, y: Floats) -> None:
+    """y = Uᵀz, which is N(0, C) for a standard normal z."""
+    for j in range(0, len(y), LANES):
+        store(y, j, load(y, j) * 0.0)
+    # Four rows at a time, so that y is read and written a quarter as often.
+    for k in range(0, len(y), 4):
+        a, b, c, d = factor[k], factor[k + 1], factor[k + 2], factor[k + 3]
+        za, zb, zc, zd = z[k], z[k + 1], z[k + 2], z[k + 3]
+        for j in range(k - k % LANES, len(y), LANES):
+            store(
+                y, j, load(y, j) + ((load(a, j) * za + load(b, j) * zb) + (load(c, j) * zc + load(d, j) * zd))
+            )
+
+
+@kernel
+def add_multiple(target: Floats, source: Floats, weight: float, first: int) -> None:
+    """target += weight * source, from the block that holds index `first`."""
+    for j in range(first - first % LANES, len(target), LANES):
+        store(target, j, load(target, j) + load(source, j) * weight)
+
+
+@kernel
+def rank_one_update(factor: Floats, n: int, decay: float, rate: float, v: Floats) -> None:
+    """Make U the factor of decay·C + rate·vvᵀ in O(n²) (Krause and Igel, 2015). It destroys v."""
+    root_decay = math.sqrt(decay)
+    rate /= decay
+    b = 1.0
+    for k in range(n):
+        row = factor[k]
+        pivot = row[k]
+        ratio = v[k] / pivot
+        grown = b + rate * ratio * ratio
+        inverse = root_decay / math.sqrt(grown * b)
+        keep, mix = grown * inverse, rate * ratio * inverse
+        first = k - k % LANES
+        for j in range(first, len(v), LANES):
+            old = load(row, j)
+            rest = load(v, j) + old * -ratio
+            store(v, j, rest)
+            store(row, j, old * keep + rest * mix)
+        # Exact arithmetic would leave these two so.
+        v[k] = 0.0
+        row[k] = pivot * keep
+        b = grown
+
+
+@kernel
+def cholesky(matrix: Floats, n: int, factor: Floats) -> bool:
+    """Factorise the upper triangle of `matrix`. On failure, `factor` is still finite."""
+    for k in range(n):
+        row = factor[k]
+        first = k - k % LANES
+        for j in range(first, len(row), LANES):
+            rest = load(matrix[k], j)
+            for i in range(k):
+                rest = rest + load(factor[i], j) * -factor[i, k]
+            store(row, j, rest)
+        positive = 0.0 < row[k] < math.inf
+        scale = 1.0 / math.sqrt(row[k])
+        for j in range(first, n):
+            row[j] = row[j] * scale if positive and j >= k else 0.0
+        if not positive:
+            return False
+    return True
+
+
+@kernel
+def least_eigenvalue(factor: Floats, n: int, probe: Floats, steps: int) -> float:
+    """Approach C's least eigenvalue from above, by inverse iteration at O(n²) a step.
+
+    `probe` is a unit vector. It is left nearer to the eigenvector, for the next call.
+    """
+    estimate = math.inf
+    for _ in range(steps):
+        for k in range(n):
+            solved = probe[k] / factor[k, k]
+            add_multiple(probe, factor[k], -solved, k)
+            probe[k] = solved
+        largest = 0.0
+        for k in range(n - 1, -1, -1):
+            rest = probe[k]
+            for j in range(n - 1, k, -1):
+                rest -= factor[k, j] * probe[j]
+            probe[k] = rest / factor[k, k]
+            largest = max(largest, abs(probe[k]))
+        squares = 0.0
+        for k in range(n):
+            squares += (probe[k] / largest) ** 2
+        estimate = 1.0 / (largest * math.sqrt(squares))
+        for k in range(n):
+            probe[k] *= estimate
+    return estimate
+
+
+def unit_probe(n: int) -> Floats:
+    probe = np.zeros(padded(n))
+    probe[:n] = max(n, 1) ** -0.5
+    return probe

@@ -1,0 +1,80 @@
+"""The margin's arithmetic, and the stopping limits, as both CMA-ES variants use them."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import llvmlite.binding
+import numpy as np
+from numba import types
+from numba.extending import get_cython_function_address
+
+from optimizer.domain import Domain, Floats, Start
+from optimizer.engine.jit import inlined, kernel
+
+LEAST_EIGENVALUE = 1e-30  # of σ²C (section 4.1)
+GREATEST_GROWTH = 1e30  # of a standard deviation, over its initial value
+GREATEST_SIGMA = 1e140  # σ and A may drift apart while their product stays put; σ² must not overflow
+
+# By name and not by address, so that code which calls it can be cached.
+llvmlite.binding.add_symbol(
+    "marginlab_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri")
+)
+_ndtri: Any = types.ExternalFunction("marginlab_ndtri", types.float64(types.float64, types.intc))
+
+
+def tail_quantile(probability: float) -> float:
+    """Φ⁻¹(1 − p), which is the paper's √χ²_ppf(1 − 2p)."""
+    return -NormalDist().inv_cdf(probability) if probability > 0 else math.inf
+
+
+def bound_quantile(domain: Domain) -> float:
+    """How many standard deviations the distribution's centre may lie beyond a real's bound.
+
+    The paper has no bounds. Clipping alone would put half the samples back inside for every
+    active bound, and the step size would collapse. So a bound is treated like an end value,
+    which is left with a chance of 1/(2N).
+    """
+    return tail_quantile(0.5 / max(domain.size, 1))
+
+
+def initial_spread(domain: Domain, start: Start, sigma: float) -> Floats:
+    """The start's spread, cut where σ would make a real's wider than its range."""
+    spread = start.spread[: domain.normal].copy()
+    reals = slice(domain.reals)
+    spread[reals] = np.minimum(spread[reals], (domain.high[reals] - domain.low[reals]) / sigma)
+    return spread
+
+
+@kernel
+def correct_interior(
+    mean: float, std: float, lower: float, upper: float, alpha: float
+) -> tuple[float, float]:
+    """The mean and standard deviation that leave α/2 beyond each threshold: (16) to (25)."""
+    floor = 0.5 * alpha
+    p_low = 0.5 * math.erfc((mean - lower) / (std * math.sqrt(2.0)))
+    p_up = 0.5 * math.erfc((upper - mean) / (std * math.sqrt(2.0)))
+    if min(p_low, p_up) >= floor:
+        return mean, std
+    p_mid = 1.0 - p_low - p_up
+    p_low, p_up = max(floor, p_low), max(floor, p_up)  # (18), (19)
+    total = p_low + p_up + p_mid
+    shrink = (1.0 - total) / (total - 3.0 * floor)
+    # A tail of one half or more has a negative quantile, and the mean would leave its cell.
+    q_low = max(-_ndtri(p_low + shrink * (p_low - floor), 0), 1e-9)  # (20)
+    q_up = max(-_ndtri(p_up + shrink * (p_up - floor), 0), 1e-9)  # (21)
+    std = (upper - lower) / (q_low + q_up)  # (25)
+    return lower + q_low * std, std  # (24)
+
+
+@inlined
+def move_scale_into_sigma(scaling: Floats) -> float:
+    """The post-process: divide A by its least element (35), and return that for σ (34)."""
+    least = math.inf
+    for j in range(len(scaling)):
+        least = min(least, scaling[j])
+    if least == 1.0 or least == math.inf:
+        return 1.0
+    for j in range(len(scaling)):
+        scaling[j] /= least
+    return least

@@ -1,0 +1,40 @@
+"""Comparing candidates. This is all that a method does with their values.
+
+NaN has become +∞ before a value gets here. A problem whose values do not fit a float (BinVal)
+rounds them monotonically and sets `lexical_ties`: of two points with the same rounded value, the
+one with the greater first differing coordinate is better. That restores the exact order.
+"""
+
+from optimizer.domain import Domain, Floats, Integers
+from optimizer.engine.jit import inlined
+
+
+@inlined
+def better(domain: Domain, f: float, point: Floats, other_f: float, other: Floats) -> bool:
+    """Strictly."""
+    if f == other_f and domain.lexical_ties:
+        for j in range(domain.size):
+            if point[j] != other[j]:
+                return point[j] > other[j]
+    return f < other_f
+
+
+@inlined
+def same(point: Floats, other: Floats) -> bool:
+    for j in range(len(point)):  # noqa: SIM110 (Numba compiles no generators)
+        if point[j] != other[j]:
+            return False
+    return True
+
+
+@inlined
+def insert_ranked(domain: Domain, values: Floats, points: Floats, ranking: Integers, newest: int) -> None:
+    """Add candidate `newest` to the ranking of those before it. In a tie the earlier one wins."""
+    place = newest
+    while place > 0:
+        ahead = ranking[place - 1]
+        if not better(domain, values[newest], points[newest], values[ahead], points[ahead]):
+            break
+        ranking[place] = ahead
+        place -= 1
+    ranking[place] = newest

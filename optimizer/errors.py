@@ -1,0 +1,52 @@
+"""The error for input that the user can correct, and the checks that several doors share."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause, so it needs no traceback."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest valid one."""
+    names = list(known)
+    if not names:
+        return InputError(f"unknown {kind} {name!r}; there are none to choose from")
+    nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    listed = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
+    return InputError(f"unknown {kind} {name!r}; {hint}known: {listed}")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an int. A float without a fraction, such as 1e5, is accepted."""
+    if not is_number(value) or value % 1 != 0:
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if value < least:
+        raise InputError(f"{name} must be at least {least:,}, not {int(value):,}")
+    if most is not None and value > most:
+        raise InputError(f"{name} is limited to {most:,}, not {int(value):,}")
+    return int(value)
+
+
+def objective_value(value: Any) -> float:
+    """What an objective returned, as a float."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, str | bytes | complex):
+        try:
+            return float(value)
+        except OverflowError:
+            return np.inf if value > 0 else -np.inf
+        except (TypeError, ValueError):
+            pass
+    raise InputError(f"the objective must return one real number, not {value!r}")

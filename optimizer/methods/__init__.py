@@ -1,0 +1,1 @@
+"""The algorithms, one in each module. `engine.protocol` says what each provides."""

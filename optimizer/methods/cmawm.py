@@ -1,0 +1,280 @@
+"""The CMA-ES with margin: Algorithm 1 of Watanabe et al. (GECCO 2023), whose numbers these are.
+
+The constants are those of Hansen's tutorial (arXiv:1604.00772), with negative weights. C^½ is C's
+Cholesky factor, which gives the same distribution as the symmetric root at a small part of the
+cost of an eigendecomposition; (6) then sums the same ξ (Krause, Arbonès and Igel, NeurIPS 2016).
+
+Each categorical has a probability for every value, which moves towards the selected candidates.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.domain import Domain, Floats, Integers, Record, Start, record
+from optimizer.engine import linalg, margin, protocol
+from optimizer.engine.encoding import clip, copy, encode, thresholds
+from optimizer.engine.jit import implements, inlined, kernel
+from optimizer.engine.lanes import LANES, load, store
+from optimizer.engine.order import insert_ranked
+from optimizer.engine.random import Rng, fill_normal, uniform
+from optimizer.options import Options
+from optimizer.stops import Stop
+
+
+class Cmawm(NamedTuple):
+    v: Record  # the constants, σ and the other scalars
+    weights: Floats
+    mean: Floats  # m
+    spread: Floats  # the unit of each coordinate, so that C can start as the identity
+    scaling: Floats  # A's diagonal
+    covariance: Floats  # C's upper triangle
+    factor: Floats  # U, with C = UᵀU
+    sigma_path: Floats  # p_σ
+    path: Floats  # p_c
+    chances: Floats  # a row for each categorical
+    z: Floats  # ξ; this and the next three have a row for each candidate
+    y: Floats
+    points: Floats
+    values: Floats
+    ranking: Integers
+    work: Floats
+    probe: Floats  # for the least eigenvalue
+
+
+@functools.cache
+def constants(n: int, population: int) -> tuple[Floats, dict[str, float]]:
+    """The weights and learning rates of the tutorial's Table 1."""
+    raw = np.array([math.log((population + 1) / 2) - math.log(i + 1) for i in range(population)])
+    positive, negative = raw[: population // 2], raw[population // 2 :]
+    mu_eff, mu_eff_negative = (math.fsum(w) ** 2 / math.fsum(w**2) for w in (positive, negative))
+    c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
+    c_mu = min(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+    negative_mass = min(1 + c_1 / c_mu, 1 + 2 * mu_eff_negative / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
+    weights = np.concatenate(
+        [positive / math.fsum(positive), negative_mass * negative / -math.fsum(negative)]
+    )
+    c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+    return weights, {
+        "mu_eff": mu_eff,
+        "weight_sum": math.fsum(weights),
+        "c_1": c_1,
+        "c_mu": c_mu,
+        "c_c": (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n),
+        "c_sigma": c_sigma,
+        "damping": 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma,
+        "expected_norm": math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n)),
+    }
+
+
+def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
+    n, population, alpha = domain.normal, options["population"], options["alpha"]
+    weights, rates = constants(max(n, 1), population)
+    lattice = slice(domain.reals, n)
+    v = record(
+        **rates,
+        alpha=alpha,
+        edge_quantile=margin.tail_quantile(alpha),
+        bound_quantile=margin.bound_quantile(domain),
+        postprocess=options["postprocess"],
+        binary=domain.reals == 0
+        and bool(np.all(domain.axes["high"][lattice] - domain.axes["low"][lattice] == 1)),
+        sigma=options["sigma0"],
+        generation=0,
+        told=0,  # candidates of this generation that have their value
+    )
+    counts = domain.high[n:, np.newaxis] + 1
+    width = linalg.padded(n)
+    sigma_path, path, work = np.zeros((3, width))
+    z, y = np.zeros((2, population, width))
+    return Cmawm(
+        v,
+        weights.copy(),
+        np.array(start.mean, float),
+        margin.initial_spread(domain, start, options["sigma0"]),
+        np.ones(n),
+        linalg.identity(n),
+        linalg.identity(n),
+        sigma_path,
+        path,
+        (np.arange(counts.max(initial=0)) < counts) / counts,
+        z,
+        y,
+        np.zeros((population, domain.size)),
+        np.zeros(population),
+        np.zeros(population, np.int64),
+        work,
+        linalg.unit_probe(n),
+    )
+
+
+@implements(protocol.propose, Cmawm)
+def propose(s: Cmawm, domain: Domain, rng: Rng, point: Floats) -> None:
+    z, y, sigma = s.z[s.v.told], s.y[s.v.told], s.v.sigma
+    fill_normal(rng, z[: domain.normal])
+    linalg.correlate(s.factor, z, y)  # (1)
+    for j in range(domain.normal):
+        s.work[j] = s.mean[j] + sigma * s.spread[j] * s.scaling[j] * y[j]  # (3)
+    encode(domain, s.work, point)
+    for j in range(domain.normal, domain.size):
+        chances, rest, position = s.chances[j - domain.normal], uniform(rng), 0
+        while position < domain.high[j] and rest >= chances[position]:
+            rest -= chances[position]
+            position += 1
+        point[j] = position
+
+
+@implements(protocol.adopt, Cmawm)
+def adopt(s: Cmawm, domain: Domain, point: Floats, f: float) -> None:
+    """The mean is there already, and a value of its own tells a ranking nothing."""
+
+
+@implements(protocol.learn, Cmawm)
+def learn(s: Cmawm, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
+    v, n = s.v, domain.normal
+    s.values[v.told] = f
+    copy(point, s.points[v.told])
+    insert_ranked(domain, s.values, s.points, s.ranking, v.told)
+    v.told += 1
+    if v.told < len(s.values):
+        return Stop.RUNNING
+
+    v.told = 0
+    v.generation += 1
+    _adapt_chances(s, domain)
+    if n == 0:
+        return Stop.RUNNING
+    _adapt_distribution(s, n)
+    if not linalg.cholesky(s.covariance, n, s.factor):
+        return Stop.ILL_CONDITIONED
+    _correct_margin(s, domain)
+    if v.postprocess:
+        _postprocess(s, domain)
+    return _stop(s, n)
+
+
+@inlined
+def _adapt_distribution(s: Cmawm, n: int) -> None:
+    v = s.v
+    _recombine(s.weights, s.ranking, s.z, s.work)
+    gain = math.sqrt(v.c_sigma * (2.0 - v.c_sigma) * v.mu_eff)
+    for j in range(n):
+        s.sigma_path[j] = (1.0 - v.c_sigma) * s.sigma_path[j] + gain * s.work[j]  # (6)
+    length = math.sqrt(_squared_norm(s.sigma_path)) / v.expected_norm
+    warmed_up = math.sqrt(1.0 - (1.0 - v.c_sigma) ** (2.0 * v.generation))
+    stalled = length / warmed_up >= 1.4 + 2.0 / (n + 1)  # (8)
+
+    _recombine(s.weights, s.ranking, s.y, s.work)
+    gain = 0.0 if stalled else math.sqrt(v.c_c * (2.0 - v.c_c) * v.mu_eff)
+    for j in range(n):
+        s.mean[j] += v.sigma * s.spread[j] * s.work[j]  # (5)
+        s.path[j] = (1.0 - v.c_c) * s.path[j] + gain * s.work[j]  # (7)
+
+    # (9). The values have been ranked, so their array can hold each candidate's coefficient.
+    coefficients = s.values
+    for rank in range(len(s.weights)):
+        i, weight = s.ranking[rank], s.weights[rank]
+        coefficients[i] = v.c_mu * (weight if weight >= 0 else weight * n / _squared_norm(s.z[i]))
+    decay = 1.0 - v.c_mu * v.weight_sum - v.c_1 + stalled * v.c_1 * v.c_c * (2.0 - v.c_c)
+    _update_covariance(s.covariance, n, decay, v.c_1, s.path, coefficients, s.y)
+
+    v.sigma *= math.exp(min(v.c_sigma / v.damping * (length - 1.0), 10.0))  # (10)
+
+
+@kernel
+def _recombine(weights: Floats, ranking: Integers, rows: Floats, out: Floats) -> None:
+    for j in range(len(out)):
+        out[j] = 0.0
+    for rank in range(len(weights) // 2):
+        linalg.add_multiple(out, rows[ranking[rank]], weights[rank], 0)
+
+
+@kernel
+def _squared_norm(vector: Floats) -> float:
+    total = 0.0
+    for j in range(len(vector)):
+        total += vector[j] * vector[j]
+    return total
+
+
+@kernel
+def _update_covariance(
+    covariance: Floats, n: int, decay: float, c_1: float, path: Floats, coefficients: Floats, y: Floats
+) -> None:
+    for k in range(n):
+        for j in range(k - k % LANES, len(path), LANES):
+            total = load(covariance[k], j) * decay + load(path, j) * (c_1 * path[k])
+            for i in range(len(y)):
+                total = total + load(y[i], j) * (coefficients[i] * y[i, k])
+            store(covariance[k], j, total)
+
+
+@inlined
+def _adapt_chances(s: Cmawm, domain: Domain) -> None:
+    rate = min(0.5, s.v.mu_eff / (2.0 * domain.size + s.v.mu_eff))
+    for j in range(domain.normal, domain.size):
+        chances, count = s.chances[j - domain.normal], int(domain.high[j]) + 1
+        # Only what lies above the floor is shared out anew, so the other values keep α between them.
+        floor = s.v.alpha / (count - 1)
+        for position in range(count):
+            chances[position] -= rate * (chances[position] - floor)
+        for rank in range(len(s.weights) // 2):
+            chances[int(s.points[s.ranking[rank], j])] += rate * s.weights[rank] * (1.0 - count * floor)
+        s.mean[j] = s.points[s.ranking[0], j]
+
+
+@inlined
+def _std(s: Cmawm, j: int) -> float:
+    return s.v.sigma * s.spread[j] * s.scaling[j] * math.sqrt(s.covariance[j, j])
+
+
+@inlined
+def _correct_margin(s: Cmawm, domain: Domain) -> None:
+    v = s.v
+    for j in range(domain.reals):
+        reach = v.bound_quantile * _std(s, j)
+        s.mean[j] = clip(s.mean[j], domain.low[j] - reach, domain.high[j] + reach)
+    if v.alpha == 0:
+        return
+    for j in range(domain.reals, domain.normal):
+        lower, upper = thresholds(domain.axes[j], s.mean[j])
+        std = _std(s, j)
+        if lower == -math.inf:
+            s.mean[j] = max(s.mean[j], upper - v.edge_quantile * std)  # (13)
+        elif upper == math.inf:
+            s.mean[j] = min(s.mean[j], lower + v.edge_quantile * std)
+        else:
+            s.mean[j], corrected = margin.correct_interior(s.mean[j], std, lower, upper, v.alpha)
+            s.scaling[j] *= corrected / std
+
+
+@inlined
+def _postprocess(s: Cmawm, domain: Domain) -> None:
+    if not s.v.binary:
+        s.v.sigma *= margin.move_scale_into_sigma(s.scaling)
+        return
+    for j in range(domain.normal):
+        threshold = 0.5 * (domain.low[j] + domain.high[j])
+        s.mean[j] = (s.mean[j] - threshold) / s.v.sigma + threshold  # (36)
+    s.v.sigma = 1.0  # (37)
+
+
+@inlined
+def _stop(s: Cmawm, n: int) -> Stop:
+    for j in range(n):
+        if _std(s, j) > margin.GREATEST_GROWTH * s.spread[j] or s.v.sigma > margin.GREATEST_SIGMA:
+            return Stop.DIVERGED
+    # C changes little in a generation, so one step of inverse iteration keeps up with it.
+    if not s.v.sigma**2 * linalg.least_eigenvalue(s.factor, n, s.probe, 1) >= margin.LEAST_EIGENVALUE:
+        return Stop.CONVERGED
+    return Stop.RUNNING
+
+
+@implements(protocol.describe, Cmawm)
+def describe(s: Cmawm, domain: Domain, mean: Floats, std: Floats) -> tuple[float, float]:
+    copy(s.mean, mean)
+    for j in range(domain.normal):
+        std[j] = _std(s, j)
+    return s.v.sigma, math.nan

@@ -1,0 +1,202 @@
+"""The kinds of variable. Each reduces to an `Axis`, which is all that the optimizers see."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from enum import IntEnum
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from optimizer.errors import InputError, is_number, whole_number
+
+LARGEST_INTEGER = 2**53  # floats skip integers beyond it
+LARGEST_REAL = 1e250  # leaves room for a step to overshoot without overflow
+_NUMBER_TYPES: Any = (float, int, np.floating, np.integer, np.bool_)
+
+
+class Kind(IntEnum):
+    REAL = 0
+    LATTICE = 1
+    CATEGORY = 2
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A variable as a number between `low` and `high`.
+
+    On a discrete axis those two are level numbers, and level i stands for the number
+    (origin + i * stride) / divisor. Whole-number arithmetic makes 3 steps of 0.1 exactly 0.3.
+    """
+
+    kind: Kind
+    low: float
+    high: float
+    log: bool = False
+    origin: float = 0.0
+    stride: float = 1.0
+    divisor: float = 1.0
+
+    def number(self, level: float) -> float:
+        return (self.origin + level * self.stride) / self.divisor
+
+    def level(self, number: float) -> float:
+        return (number * self.divisor - self.origin) / self.stride
+
+    def legal(self, number: Any) -> float | None:
+        """`number` freed of rounding errors, or None if the axis does not hold it."""
+        if not isinstance(number, _NUMBER_TYPES) or not -LARGEST_REAL <= number <= LARGEST_REAL:
+            return None
+        if self.kind == Kind.REAL:
+            return float(number) if self.low <= number <= self.high else None
+        level = round(self.level(float(number)))
+        nearest = self.number(level)
+        tolerance = min(1e-9 * self.stride / self.divisor + 2 * math.ulp(nearest), 0.25 * self.stride)
+        return nearest if self.low <= level <= self.high and abs(nearest - number) <= tolerance else None
+
+
+class Variable(ABC):
+    """Variables are checked when they join a `Space`, which can name them in the error."""
+
+    @abstractmethod
+    def axis(self) -> Axis: ...
+
+    @abstractmethod
+    def value(self, number: float) -> Any:
+        """The plain Python value for a number on the axis."""
+
+
+def _lattice(low: float, high: float, step: float, log: bool) -> Axis:
+    if not is_number(step) or not 0 < step < math.inf:
+        raise InputError(f"step must be a positive number, not {step!r}")
+    # Through their decimal form, since 0.1 is meant as a tenth.
+    first, last, stride = (Fraction(str(number)) for number in (low, high, step))
+    top = math.floor((last - first) / stride + Fraction(1, 10**9))
+    # Level 0 is the one nearest to zero, where floats are densest.
+    zero = min(max(round(-first / stride), 0), top)
+    if max(zero, top - zero) > LARGEST_INTEGER:
+        raise InputError(f"step {step!r} makes more than 2^53 values")
+    divisor = math.lcm(first.denominator, stride.denominator)
+    if max(abs(low), abs(high), 1) * divisor > LARGEST_INTEGER:
+        divisor = 1
+    origin = first + zero * stride
+    return Axis(
+        Kind.LATTICE, -zero, top - zero, log, float(origin * divisor), float(stride * divisor), divisor
+    )
+
+
+def _check_range(low: float, high: float, log: bool) -> None:
+    if low > high:
+        raise InputError(f"low ({low!r}) is above high ({high!r})")
+    if log and low <= 0:
+        raise InputError(f"a log range needs low > 0, not {low!r}")
+
+
+@dataclass(frozen=True)
+class Real(Variable):
+    """A real number in [low, high]. Either bound may be left out."""
+
+    low: float | None = None
+    high: float | None = None
+    _: KW_ONLY
+    log: bool = False
+    step: float | None = None
+
+    def axis(self) -> Axis:
+        low = -math.inf if self.low is None else self.low
+        high = math.inf if self.high is None else self.high
+        for name, bound, unbounded in (("low", low, -math.inf), ("high", high, math.inf)):
+            if not is_number(bound) or not (abs(bound) <= LARGEST_REAL or bound == unbounded):
+                raise InputError(f"{name} must be None or a number within ±{LARGEST_REAL:g}, not {bound!r}")
+        _check_range(low, high, self.log)
+        if self.step is None:
+            return Axis(Kind.REAL, float(low), float(high), self.log)
+        if math.isinf(high - low):
+            raise InputError("a step needs both low and high")
+        return _lattice(low, high, self.step, self.log)
+
+    def value(self, number: float) -> float:
+        return number
+
+
+@dataclass(frozen=True)
+class Integer(Variable):
+    """One of low, low + step, … up to high."""
+
+    low: int
+    high: int
+    _: KW_ONLY
+    log: bool = False
+    step: int = 1
+
+    def axis(self) -> Axis:
+        for name, bound in (("low", self.low), ("high", self.high)):
+            if is_number(bound) and abs(bound) > LARGEST_INTEGER:
+                raise InputError(f"{name} ({bound!r}) is past ±2^53, where floats skip integers")
+        low = whole_number("low", self.low, -LARGEST_INTEGER)
+        high = whole_number("high", self.high, -LARGEST_INTEGER)
+        _check_range(low, high, self.log)
+        return _lattice(low, high, whole_number("step", self.step, 1), self.log)
+
+    def value(self, number: float) -> int:
+        return int(number)
+
+
+@dataclass(frozen=True)
+class Binary(Variable):
+    """0 or 1."""
+
+    def axis(self) -> Axis:
+        return Axis(Kind.LATTICE, 0, 1)
+
+    def value(self, number: float) -> int:
+        return int(number)
+
+
+class Choice(Variable):
+    """One of a list of values. Its axis counts positions in the list."""
+
+    kind: Kind
+
+    def __init__(self, values: Iterable[Any]) -> None:
+        if isinstance(values, str | set | frozenset) or not isinstance(values, Iterable):
+            # A set's order changes between processes, and with it the run.
+            raise InputError(f"{type(self).__name__} takes a list of values, not {values!r}")
+        self.values: Sequence[Any] = tuple(v.item() if isinstance(v, np.generic) else v for v in values)
+
+    def axis(self) -> Axis:
+        if not self.values:
+            raise InputError("there are no values to choose from")
+        seen = set()
+        for value in self.values:
+            if isinstance(value, str | int | float | None):
+                if (type(value), value) in seen:
+                    raise InputError(f"{value!r} is listed twice")
+                seen.add((type(value), value))
+        return Axis(self.kind, 0, len(self.values) - 1)
+
+    def value(self, number: float) -> Any:
+        return self.values[int(number)]
+
+    def position(self, value: Any) -> int | None:
+        # Identity first, so that True is told from 1.
+        matches = [i for i, known in enumerate(self.values) if known is value]
+        matches = matches or [i for i, known in enumerate(self.values) if np.array_equal(known, value)]
+        return matches[0] if matches else None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({list(self.values)!r})"
+
+
+class Ordinal(Choice):
+    """One of `values`, whose order matters. They are searched at even spacing (footnote 1)."""
+
+    kind = Kind.LATTICE
+
+
+class Categorical(Choice):
+    """One of `values`, none of which is closer to another."""
+
+    kind = Kind.CATEGORY

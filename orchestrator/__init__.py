@@ -1,0 +1,1 @@
+"""Sweeps: plan → execution → store → tracking, and analysis → report."""
