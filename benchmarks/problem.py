@@ -73,3 +73,4 @@ class Family:
     summary: str
     build: Callable[[int, int], Problem]  # of (dim, instance); raises InputError if there is none
     has_instances: bool = False
+    fixed_dim: int | None = None

@@ -1,7 +1,7 @@
 """How an optimizer declares its options, and how given values are checked against them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,3 +90,10 @@ class Method:
                 value = value.compute(space, resolved)
             resolved[option.name] = option.check(option.name, value)
         return resolved
+
+    def defaults(self, space: Space, names: Collection[str]) -> Options:
+        """Of those options. Empty if some option has no default."""
+        try:
+            return {name: value for name, value in self.resolve(space, {}).items() if name in names}
+        except InputError:
+            return {}

@@ -1,1 +1,25 @@
-"""Sweeps: plan → execution → store → tracking, and analysis → report."""
+"""Sweeps, as a pipeline:
+
+    plan → execution → store → tracking
+                             ↘ analysis → report, paper
+
+`load` is the public surface: it opens stored results in a notebook.
+"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from orchestrator.analysis.frames import Results
+
+__all__ = ["load"]
+__version__ = "0.1.0"
+
+DEFAULT_OUT = Path("marginlab-results")
+
+
+def load(out: str | Path = DEFAULT_OUT, name: str | None = None) -> "Results":
+    """The results of the sweep `name`, or of the latest one, as pandas tables."""
+    from orchestrator.analysis.frames import Results
+
+    return Results(Path(out), name)

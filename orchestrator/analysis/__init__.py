@@ -1,0 +1,1 @@
+"""Statistics over stored results. Nothing here draws or prints."""

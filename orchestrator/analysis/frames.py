@@ -1,0 +1,46 @@
+"""A sweep as pandas tables, for notebooks."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from optimizer.errors import InputError
+from orchestrator.analysis.rows import Row, cell_rows, trial_rows
+from orchestrator.store.folder import Folder, Shelf
+
+
+class Results:
+    """Made by `orchestrator.load`. Tables have the fields of `marginlab results`, and `options.NAME`."""
+
+    def __init__(self, out: Path, name: str | None) -> None:
+        self._folder = Folder(out)
+        self._sweep = self._folder.sweep(name)
+        self.name = self._sweep.name
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        return _frame(cell_rows(self._folder, self._sweep))
+
+    @cached_property
+    def trials(self) -> pd.DataFrame:
+        return _frame(trial_rows(self._folder, self._sweep))
+
+    def trace(self, trial_id: str) -> pd.DataFrame:
+        """The fullest trace that is stored."""
+        cell, _, trial = self._folder.find_trial(trial_id)
+        for shelf in (Shelf.FULL_TRACES, Shelf.TRACES):
+            if (table := self._folder.trace_table(replace(cell, trials=trial + 1), trial, shelf)) is not None:
+                return table.to_pandas()
+        raise InputError(f"no trace of {trial_id} is stored; `marginlab replay` makes one")
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.name!r}: .cells, .trials, .trace(trial_id)>"
+
+
+def _frame(rows: Iterable[Row]) -> pd.DataFrame:
+    return pd.DataFrame(
+        row | {f"options.{name}": value for name, value in row["options"].items()} for row in rows
+    )

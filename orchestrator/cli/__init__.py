@@ -1,0 +1,31 @@
+"""The command line. It parses and prints; each command imports what it needs only when it runs."""
+
+import errno
+import os
+import signal
+import sys
+
+from optimizer.errors import InputError
+from orchestrator.cli import analyse, inspect, running, terminal  # noqa: F401 (they add the commands)
+from orchestrator.cli.common import BAD_INPUT, INCOMPLETE, INTERRUPTED, app
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    terminal.show_log()
+    try:
+        app(prog_name="marginlab")
+    except SystemExit as ending:
+        if ending.code == INTERRUPTED:
+            terminal.say("interrupted; what was stored is kept, and the same command carries on from there")
+        raise
+    except InputError as error:
+        terminal.complain(str(error))
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "; make room and run the command again" if full else ""
+        cause = "the disk is full" if full else os.strerror(error.errno) if error.errno else str(error)
+        place = f" ({error.filename})" if error.filename else ""
+        terminal.complain(f"stopped: {cause}{place}. What was stored is whole{remedy}")
+        sys.exit(INCOMPLETE)

@@ -1,0 +1,66 @@
+"""The application object, and the arguments that several commands take."""
+
+import contextlib
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from orchestrator import DEFAULT_OUT, __version__
+from orchestrator.cli import terminal
+
+INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+Name = Annotated[str | None, typer.Argument(help="The sweep.  [default: the latest]", show_default=False)]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The results folder.")]
+TrackingUri = Annotated[
+    str | None,
+    typer.Option(metavar="URI", help="MLflow.  [default: MLFLOW_TRACKING_URI, or SQLite under --out]"),
+]
+RayAddress = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Ray cluster to join.  [default: RAY_ADDRESS, or a private Ray]"),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="K", min=1, max=1024, help="Workers of the private Ray.  [default: every core]"),
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"marginlab {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _marginlab(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Sweeps of mixed-integer black-box optimizers, run on Ray and tracked in MLflow."""
+
+
+def command_line(command: str, name: str, out: Path) -> str:
+    """A command to copy, about the same sweep."""
+    folder = [] if out == DEFAULT_OUT else ["--out", str(out)]
+    return shlex.join(["marginlab", command, *folder, *(["--"] if name.startswith("-") else []), name])
+
+
+@contextlib.contextmanager
+def reporting_mlflow_faults(consequence: str) -> Iterator[None]:
+    from orchestrator.tracking.client import TrackingError
+
+    try:
+        yield
+    except TrackingError as error:
+        terminal.complain(f"{consequence}: {error}")
+        raise typer.Exit(INCOMPLETE) from None

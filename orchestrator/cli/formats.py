@@ -1,0 +1,69 @@
+"""Rows of results, written to standard output."""
+
+import csv
+import json
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from optimizer.errors import InputError
+from orchestrator.analysis.rows import Row
+from orchestrator.cli.terminal import print_table
+from orchestrator.plan.labels import variant_labels
+from orchestrator.plan.sweep import Sweep
+from orchestrator.report.text import cell_table, number
+
+_AS_JSON = ("options", "best_x")  # in formats whose cells are flat
+
+
+def write_json(rows: Iterable[Row]) -> None:
+    separator = "\n"
+    print("[", end="")
+    for row in rows:
+        print(separator + json.dumps(row, allow_nan=False), end="")
+        separator = ",\n"
+    print("\n]")
+
+
+def write_csv(rows: Iterable[Row]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    for position, row in enumerate(map(_flat, rows)):
+        if position == 0:
+            writer.writerow(row)
+        writer.writerow(map(_inert, row.values()))
+
+
+def write_parquet(rows: Iterable[Row]) -> None:
+    if sys.stdout.isatty():
+        raise InputError("Parquet is binary; send it to a file with > results.parquet")
+    pq.write_table(pa.Table.from_pylist(list(map(_flat, rows))), sys.stdout.buffer)
+
+
+def _flat(row: Row) -> Row:
+    return row | {key: json.dumps(row[key]) for key in _AS_JSON if row.get(key) is not None}
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )
+
+
+def print_cells(sweep: Sweep, rows: Iterable[Row], most: int | None = None) -> None:
+    table = cell_table(sweep, list(rows))
+    print_table(table.header, table.rows[:most], table.text_columns)
+
+
+def print_trials(sweep: Sweep, rows: Iterable[Row]) -> None:
+    variants = variant_labels(sweep.cells)
+    header = ["trial id", "problem", "variant", "stop", "dim", "evaluations", "best f"]
+    lines = [
+        [row["trial_id"], row["problem"], variants[row["cell_id"]], row["error"] or row["stop_reason"]]
+        + [number(row[key]) for key in ("dim", "evaluations", "best_f")]
+        for row in rows
+    ]
+    print_table(header, lines, text_columns=4)

@@ -1,0 +1,141 @@
+"""`results`, `status`, `list`, `sync` and `ui`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from orchestrator import DEFAULT_OUT
+from orchestrator.cli import terminal
+from orchestrator.cli.common import (
+    INCOMPLETE,
+    Name,
+    Out,
+    TrackingUri,
+    app,
+    command_line,
+    reporting_mlflow_faults,
+)
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+    CSV = "csv"
+    PARQUET = "parquet"
+
+
+@app.command()
+def results(
+    name: Name = None,
+    per_trial: Annotated[
+        bool, typer.Option("--per-trial", help="A row for each trial, not for each cell.")
+    ] = False,
+    format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.TABLE,
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Print a sweep's results."""
+    from orchestrator.analysis.rows import cell_rows, trial_rows
+    from orchestrator.cli import formats
+    from orchestrator.store.folder import Folder
+
+    folder = Folder(out)
+    sweep = folder.sweep(name)
+    rows = (trial_rows if per_trial else cell_rows)(folder, sweep)
+    if format == Format.TABLE:
+        (formats.print_trials if per_trial else formats.print_cells)(sweep, rows)
+    else:
+        {"json": formats.write_json, "csv": formats.write_csv, "parquet": formats.write_parquet}[format](rows)
+
+
+@app.command()
+def status(name: Name = None, out: Out = DEFAULT_OUT) -> None:
+    """Count a sweep's trials: done, missing, failed, and not yet in MLflow. It works while the sweep runs."""
+    from orchestrator.analysis.results import read_sweep
+    from orchestrator.store.folder import Folder
+    from orchestrator.store.writer import is_being_written
+    from orchestrator.tracking.ledger import untracked_trials
+
+    folder = Folder(out)
+    sweep = folder.sweep(name)
+    cells = read_sweep(folder, sweep)
+    counts = {
+        "trials": sweep.trials,
+        "done": sum(map(len, cells)),
+        "missing": sum(cell.missing for cell in cells),
+        "failed": sum(len(cell.failures) for cell in cells),
+        "not yet in MLflow": untracked_trials(folder, sweep),
+    }
+    terminal.print_table(["sweep", sweep.name], [[key, str(count)] for key, count in counts.items()])
+    for error in list(dict.fromkeys(error for cell in cells for error in cell.failures.values()))[:5]:
+        terminal.say(f"a failure: {error}")
+    if is_being_written(folder):
+        terminal.say("A marginlab command is writing to this folder now.")
+    elif counts["not yet in MLflow"]:
+        terminal.say(f"To bring MLflow up to date: {command_line('sync', sweep.name, out)}")
+
+
+@app.command("list")
+def list_names() -> None:
+    """List the problems, and the optimizers with their options."""
+    from benchmarks.catalog import FAMILIES, METHODS
+    from orchestrator.report.text import default_text
+
+    terminal.print_table(["problem", ""], [[family.name, family.summary] for family in FAMILIES.values()], 2)
+    for method in METHODS.values():
+        print(f"\n{method.name}: {method.summary}")
+        rows = [
+            [f"  {option.name}", default_text(option.default), option.meaning] for option in method.options
+        ]
+        if rows:
+            terminal.print_table(["  option", "default", ""], rows, 3)
+    print("\nYour own problem or optimizer is FILE.py:NAME or package.module:NAME.")
+
+
+@app.command()
+def sync(name: Name = None, tracking_uri: TrackingUri = None, out: Out = DEFAULT_OUT) -> None:
+    """Bring MLflow up to date with a sweep's stored results, and restore its deleted runs."""
+    from orchestrator.store.folder import Folder
+    from orchestrator.tracking import commands
+    from orchestrator.tracking.address import Address
+
+    folder = Folder(out)
+    sweep = folder.sweep(name)
+    address = Address.choose(folder, tracking_uri, sweep.tracking_uri)
+    with reporting_mlflow_faults("MLflow is still behind"), terminal.showing_progress() as progress:
+        progress.stage("MLflow", len(sweep.cells))
+        commands.sync(folder, sweep.name, address, progress.advance)
+    terminal.say(f"MLflow at {address} is up to date with {sweep.name}.")
+
+
+@app.command()
+def ui(
+    name: Name = None,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="[default: 5000, or any free one]")
+    ] = None,
+    tracking_uri: TrackingUri = None,
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Serve the MLflow UI on loopback, and print the link to a sweep's cells."""
+    from orchestrator.store.folder import Folder
+    from orchestrator.tracking import commands
+    from orchestrator.tracking import ui as server
+    from orchestrator.tracking.address import Address, runs_link
+
+    folder = Folder(out)
+    sweep = folder.sweep(name)
+    address = Address.choose(folder, tracking_uri)
+    port = server.free_port(port)
+    with reporting_mlflow_faults("cannot open the UI"):
+        with terminal.showing_progress() as progress:
+            progress.stage("MLflow", len(sweep.cells))
+            experiment = commands.experiment_to_show(folder, address, sweep, progress.advance)
+        if address.is_server:
+            return print(runs_link(str(address), experiment))
+        with server.serving(folder, address, port) as process:
+            print(runs_link(f"http://{server.HOST}:{port}", experiment), flush=True)
+            terminal.say("Serving until Ctrl-C.")
+            process.wait()
+    terminal.complain("the MLflow server stopped")
+    raise typer.Exit(INCOMPLETE)

@@ -1,0 +1,1 @@
+"""Running a sweep's missing trials. `session` is the way in; only `cluster` knows Ray."""

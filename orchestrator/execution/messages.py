@@ -1,0 +1,79 @@
+"""What the driver and a worker say to each other."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from benchmarks.trace import TraceLevel
+    from orchestrator.plan.sweep import Cell
+    from orchestrator.plan.user_code import Code
+    from orchestrator.store.folder import Shelf
+
+HEARTBEAT_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive trials of one cell: one Ray task."""
+
+    cell: "Cell"
+    code: "dict[str, Code]"
+    trials: range
+    shelves: "frozenset[Shelf]"  # what the store lacks for them
+    trace: "TraceLevel"
+    timeout: float | None
+    seconds: float = 0.0  # after so long, the worker hands the remaining trials back
+    crashes: int = 0
+
+
+@dataclass(frozen=True)
+class Preparing:
+    """A worker has the batch, and may now have to import and compile."""
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    trial: int
+    trace: bytes | None = None  # so far
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class FullRows:
+    trial: int
+    rows: "pa.Table"
+    last: bool
+
+
+@dataclass(frozen=True)
+class Done:
+    trials: range
+    parts: "dict[Shelf, bytes]"
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Failed:
+    trial: int
+    error: str
+    details: str = ""
+
+
+@dataclass(frozen=True)
+class Unfit:
+    """The node's packages are not the driver's, so it ran nothing."""
+
+    node: str
+    complaint: str
+
+
+@dataclass(frozen=True)
+class Ended:
+    """The task is over. `crash` says why, if its worker or its node died."""
+
+    crash: str | None = None
+
+
+Message = Preparing | Heartbeat | FullRows | Done | Failed | Unfit | Ended

@@ -1,0 +1,31 @@
+"""Whether a node has the packages that the driver has. It imports none of them, as they may be missing."""
+
+import functools
+from collections.abc import Iterable
+from importlib import metadata
+
+_ALWAYS = ("numba", "numpy", "pyarrow", "scipy")
+
+Requirements = tuple[tuple[str, str], ...]  # a distribution and its version
+
+
+def requirements(modules: Iterable[str]) -> Requirements:
+    """Ours, and the installed distributions behind these top-level modules."""
+    provided_by = metadata.packages_distributions()
+    names = {name for module in modules for name in provided_by.get(module, [])} - {"marginlab"}
+    return tuple((name, metadata.version(name)) for name in sorted({*_ALWAYS, *names}))
+
+
+@functools.cache
+def complaint(required: Requirements) -> str:
+    """What is missing or different here, apart from patch releases. Empty if nothing is."""
+    faults = []
+    for name, wanted in required:
+        try:
+            found = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            faults.append(f"{name} is missing (the driver has {wanted})")
+            continue
+        if found.split(".")[:2] != wanted.split(".")[:2]:
+            faults.append(f"{name} is {found} (the driver has {wanted})")
+    return "; ".join(faults)

@@ -1,0 +1,95 @@
+"""What a worker does with a batch. It writes no file and knows nothing of MLflow."""
+
+import time
+import traceback
+from collections.abc import Iterator
+
+from benchmarks.trace import Trace
+from benchmarks.trial import Outcome, Trial
+from orchestrator.execution.messages import (
+    HEARTBEAT_SECONDS,
+    Batch,
+    Done,
+    Failed,
+    FullRows,
+    Heartbeat,
+    Message,
+)
+from orchestrator.execution.trials import TrialMaker
+from orchestrator.plan.importing import describe_error
+from orchestrator.store import tables
+from orchestrator.store.folder import Shelf
+
+_MOST_TRACE_BYTES = 32 * 2**20  # held for one message
+
+
+def run_batch(batch: Batch) -> Iterator[Message]:
+    """Run trials until the batch is done or its time is up. One that fails ends it too."""
+    finished = _Finished(batch)
+    number = batch.trials.start
+    failure = None
+    try:
+        maker = TrialMaker(batch.cell, batch.code)
+        for number in batch.trials:
+            trial = maker.make(number, batch.trace)
+            if number == batch.trials.start:
+                finished.began = time.perf_counter()
+                yield Heartbeat(number)
+            yield from _run_trial(batch, number, trial)
+            finished.add(trial)
+            if finished.is_due():
+                break
+    except (Exception, SystemExit) as error:
+        failure = Failed(number, describe_error(error), traceback.format_exc())
+    if finished.outcomes:
+        yield finished.message()
+    if failure:
+        yield failure
+
+
+def _run_trial(batch: Batch, number: int, trial: Trial) -> Iterator[Message]:
+    beat = HEARTBEAT_SECONDS
+    while not trial.done:
+        if batch.timeout is not None and trial.seconds > batch.timeout:
+            raise TimeoutError(f"the trial ran past the timeout of {batch.timeout:g} s")
+        if trial.seconds > beat:
+            beat = trial.seconds + HEARTBEAT_SECONDS
+            so_far = trial.thinned
+            encoded = (
+                tables.encode(tables.traces_table(batch.cell, [number], [so_far]))
+                if len(so_far.rows)
+                else None
+            )
+            yield Heartbeat(number, encoded, trial.seconds)
+        recorded = trial.advance()
+        if Shelf.FULL_TRACES in batch.shelves:
+            yield FullRows(
+                number, tables.traces_table(batch.cell, [number], [Trace(recorded.rows.copy())]), trial.done
+            )
+
+
+class _Finished:
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.began = 0.0
+        self.outcomes: list[Outcome] = []
+        self.traces: list[Trace] = []
+        self.trace_bytes = 0
+
+    def add(self, trial: Trial) -> None:
+        self.outcomes.append(trial.finish())
+        self.traces.append(trial.thinned)
+        self.trace_bytes += trial.thinned.rows.nbytes
+
+    def is_due(self) -> bool:
+        return time.perf_counter() - self.began > self.batch.seconds or self.trace_bytes > _MOST_TRACE_BYTES
+
+    def message(self) -> Done:
+        cell, trials = self.batch.cell, self.batch.trials[: len(self.outcomes)]
+        seconds = time.perf_counter() - self.began
+        parts = {}
+        if Shelf.TRIALS in self.batch.shelves:
+            parts[Shelf.TRIALS] = tables.encode(tables.trials_table(cell, trials, self.outcomes))
+        if Shelf.TRACES in self.batch.shelves:
+            parts[Shelf.TRACES] = tables.encode(tables.traces_table(cell, trials, self.traces))
+        return Done(trials, parts, seconds)

@@ -1,0 +1,152 @@
+"""The shape of a sweep file. Flags are checked by the same models."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
+
+from optimizer.errors import InputError, is_number, unknown, whole_number
+from optimizer.options import flag, one_of
+from orchestrator.plan import limits, scaled
+
+
+def _whole(name: str, least: int, most: int) -> BeforeValidator:
+    def check(value: Any) -> int:
+        # In a file or a flag, "1e3" is a count, but "N" is not.
+        scales = (number := scaled.parse(value)) is None or number.power != 0
+        return whole_number(name, value if scales else scaled.resolve(value, 1), least, most)
+
+    return BeforeValidator(check)
+
+
+def _listed(value: Any) -> list[Any]:
+    if value == []:
+        raise InputError("the list is empty")
+    return value if isinstance(value, list) else [value]
+
+
+def _scalable(value: Any) -> Any:
+    number = scaled.parse(value)
+    if number is None or not math.isfinite(number.factor):
+        raise InputError(f'expected a number, or one scaled by the dimension such as "0.25/N", not {value!r}')
+    return value
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"expected a name, not {value!r}")
+    return value.strip()
+
+
+def _sweep_name(name: str) -> str:
+    if len(name) > limits.NAME_CHARACTERS or not name.isprintable():
+        raise InputError(f"a name has at most {limits.NAME_CHARACTERS} characters, all printable")
+    return name
+
+
+def _trial_runs(value: Any) -> str | int:
+    if is_number(count := scaled.resolve(value, 1)):
+        return whole_number("trial_runs", count, 0)
+    if str(value).strip().lower() not in ("auto", "all"):
+        raise InputError(f"trial_runs must be auto, all or a count, not {value!r}")
+    return value.strip().lower()
+
+
+def _seconds(value: Any) -> float:
+    seconds = scaled.resolve(value, 1)
+    if not (is_number(seconds) and 0 < seconds < math.inf):
+        raise InputError(f"timeout must be a positive number of seconds, not {value!r}")
+    return seconds
+
+
+Listed = BeforeValidator(_listed)
+Scalable = Annotated[Any, BeforeValidator(_scalable)]
+Name = Annotated[str, BeforeValidator(_text)]
+Flag = Annotated[bool, BeforeValidator(lambda value: flag("this", scaled.resolve(value, 1)))]
+Trials = Annotated[int, _whole("trials", 1, limits.TRIALS_IN_CELL)]
+
+
+class Table(BaseModel):
+    """A TOML table whose keys may be in any letter case."""
+
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> dict[str, Any]:
+        if not isinstance(table, dict):
+            raise InputError(f"expected a table, not {table!r}")
+        clean: dict[str, Any] = {}
+        for written, value in table.items():
+            key = normal_key(written)
+            if key not in cls.model_fields:
+                raise cls._unknown_key(written)
+            if key in clean:
+                raise InputError(f"{key} is given twice")
+            clean[key] = value
+        return clean
+
+    @classmethod
+    def _unknown_key(cls, key: str) -> InputError:
+        if cls is Definition and normal_key(key) in Grid.model_fields:
+            return InputError(f"{key!r} belongs under a [[grid]] heading")
+        if cls is Grid and normal_key(key) in Definition.model_fields:
+            return InputError(f"{key!r} belongs above the first [[grid]] heading")
+        return unknown("key", key, cls.model_fields)
+
+
+def normal_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+class Range(Table):
+    """An option to be sampled."""
+
+    low: Scalable
+    high: Scalable
+    log: Flag = False
+    integer: Flag = False
+
+
+def _values_or_range(value: Any) -> list[Any] | Range:
+    if isinstance(value, dict):
+        return Range.model_validate(value)
+    for item in _listed(value):
+        if not isinstance(item, str | int | float) or (isinstance(item, float) and not math.isfinite(item)):
+            raise InputError(f"expected a finite number, a text, true or false, not {item!r}")
+    return _listed(value)
+
+
+class Grid(Table):
+    problem: Annotated[list[Name], Listed]
+    dim: Annotated[list[Annotated[int, _whole("dim", 1, limits.DIM)]], Listed] | None = None
+    instance: Annotated[list[Annotated[int, _whole("instance", 1, 10**6)]], Listed] | None = None
+    optimizer: Annotated[list[Name], Listed] = ["elitist-cmawm"]
+    budget: Annotated[list[Scalable], Listed] = ["1e5*N"]
+    target: Annotated[list[Scalable], Listed] | None = None
+    trials: Trials | None = None
+    samples: Annotated[int, _whole("samples", 1, limits.CELLS)] | None = None
+    options: dict[str, Annotated[Any, PlainValidator(_values_or_range)]] = {}
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {name: value for name, value in self.options.items() if isinstance(value, Range)}
+
+    @model_validator(mode="after")
+    def _ranges_come_with_samples(self) -> "Grid":
+        if self.ranges and self.samples is None:
+            raise InputError("an option is a range, so say how many points to draw: samples = 64")
+        return self
+
+
+class Definition(Table):
+    name: Annotated[Name, AfterValidator(_sweep_name)] | None = None
+    trials: Trials = 50
+    seed: Annotated[int, _whole("seed", 0, 2**63 - 1)] = 0
+    trace: Annotated[
+        Literal["none", "thinned", "full"],
+        BeforeValidator(lambda value: one_of("thinned", "full", "none")("trace", str(value).strip())),
+    ] = "thinned"
+    trial_runs: Annotated[Any, BeforeValidator(_trial_runs)] = "auto"
+    timeout: Annotated[float, BeforeValidator(_seconds)] | None = None
+    grid: Annotated[list[Grid], Listed]

@@ -1,0 +1,109 @@
+"""Reading a sweep file, laying flags over it, and saying where a bad value came from."""
+
+import codecs
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from optimizer.errors import InputError
+from orchestrator.plan import limits
+from orchestrator.plan.definition import Definition, Grid, normal_key
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for. `flags` has the file's keys, and wins over it in every grid."""
+
+    file: Path | None = None
+    flags: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def folders(self) -> list[Path]:
+        """Where a user's code is looked for."""
+        return [self.file.absolute().parent, Path.cwd()] if self.file else [Path.cwd()]
+
+    def definition(self) -> Definition:
+        if self.file is None and "problem" not in self.flags:
+            raise InputError("give a sweep file or --problem; `marginlab list` shows the problems")
+        table = _read(self.file) if self.file else {}
+        try:
+            return Definition.model_validate(self._with_flags(table))
+        except ValidationError as errors:
+            error = errors.errors()[0]
+            cause = "this is required" if error["type"] == "missing" else error["msg"]
+            raise InputError(f"{self.place(*error['loc'])}: {cause.removeprefix('Value error, ')}") from None
+
+    def place(self, *path: str | int) -> str:
+        """A path such as ("grid", 0, "options", "alpha"), in the user's terms."""
+        keys = [key for key in path if isinstance(key, str) and key != "grid"]
+        if keys[:1] == ["options"] and keys[1:2] and keys[1] in self.flags.get("options", {}):
+            return f"--set {keys[1]}"
+        if keys and keys[0] != "options" and keys[0] in self.flags:
+            return f"--{keys[0].replace('_', '-')}"
+        parts = [str(self.file or "the flags")]
+        if self.file and path[:1] == ("grid",):
+            parts.append(f"grid {int(path[1]) + 1}" if path[1:] else "[[grid]]")
+        return ", ".join([*parts, ".".join(keys)] if keys else parts)
+
+    def _with_flags(self, table: dict[str, Any]) -> dict[str, Any]:
+        for_sweep = {key: value for key, value in self.flags.items() if key in Definition.model_fields}
+        for_grids = {key: value for key, value in self.flags.items() if key in Grid.model_fields}
+        table = _overridden(table, for_sweep)
+        grids = _get(table, "grid", [{}] if "problem" in for_grids else None)
+        if grids is None:
+            return table
+        merged = []
+        for grid in grids if isinstance(grids, list) else [grids]:
+            if isinstance(grid, dict) and isinstance(options := _get(grid, "options", {}), dict):
+                grid = _overridden(
+                    grid, for_grids | {"options": _overridden(options, for_grids.get("options", {}))}
+                )
+            merged.append(grid)
+        return _overridden(table, {"grid": merged})
+
+
+def _get(table: dict[str, Any], key: str, default: Any) -> Any:
+    return next((value for written, value in table.items() if normal_key(written) == key), default)
+
+
+def _overridden(table: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    replaced = set(map(normal_key, overrides))
+    return {key: value for key, value in table.items() if normal_key(key) not in replaced} | overrides
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the sweep file {file}: {error.strerror}") from None
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(f"{file} is larger than the limit of {limits.FILE_BYTES:,} bytes for a sweep file")
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{file}, line {line}: this is not UTF-8 text; save the file as UTF-8") from None
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+    except (ValueError, RecursionError) as error:
+        hint = '; use straight quotes (")' if set(text) & set("“”‘’") else ""
+        raise InputError(f"{file} is not valid TOML: {error}{hint}") from None
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # TOML starts with ASCII, which in UTF-16 has a zero beside it.
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")

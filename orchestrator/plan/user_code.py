@@ -1,0 +1,135 @@
+"""Finding a user's `FILE.py:NAME` or `package.module:NAME`, with every helper that it imports.
+
+The sources are read once, here. That copy is what is hashed into the trials' ids, sent to the
+workers and stored, so a file that is edited during a sweep cannot change it.
+"""
+
+import ast
+import hashlib
+import importlib.util
+import json
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePath, PurePosixPath
+
+from optimizer.errors import InputError
+from orchestrator.plan import limits
+
+OUR_PACKAGES = ("optimizer", "benchmarks", "orchestrator")
+
+
+@dataclass(frozen=True)
+class Code:
+    root: str  # the folder that it was read from
+    main: str  # the path of the module that was named
+    sources: dict[str, str]  # by path below the root
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.sources, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def is_users(name: str) -> bool:
+    return ":" in name
+
+
+def portable_name(name: str) -> str:
+    """Without the folder, which differs between machines and does not change the code."""
+    return PurePath(name).name if is_users(name) else name
+
+
+def module_name(path: str) -> str:
+    return path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+
+
+def holds_installed_packages(root: Path) -> bool:
+    """There, a module's neighbours are libraries and not its helpers."""
+    return root.name in ("site-packages", "dist-packages")
+
+
+def find_code(name: str, folders: list[Path]) -> Code:
+    where = name.rpartition(":")[0]
+    if where.endswith(".py"):
+        file = next((f for folder in folders if (f := folder / Path(where).expanduser()).is_file()), None)
+        if file is None:
+            raise InputError(f"there is no file {where} in {' or '.join(dict.fromkeys(map(str, folders)))}")
+        root = file.resolve().parent
+        # A file in a package needs the package, for its relative imports.
+        while (root / "__init__.py").is_file() and root.name not in OUR_PACKAGES:
+            root = root.parent
+        return gather(root, [file.resolve().relative_to(root).as_posix()])
+    if not all(part.isidentifier() for part in where.split(".")):
+        raise InputError(f"{name!r} is neither FILE.py:NAME nor package.module:NAME")
+    for root in (*folders, *_installed_in(where.partition(".")[0])):
+        if path := _path_of(root, where):
+            return gather(root, [path])
+    raise InputError(f"there is no module {where} in {folders[0]} or among the installed packages")
+
+
+def gather(root: Path, paths: list[str]) -> Code:
+    """`paths` and whatever they import from below `root`, in functions too."""
+    package = module_name(paths[0]).partition(".")[0]
+    among_installed = holds_installed_packages(root)
+    sources: dict[str, str] = {}
+    pending = list(paths)
+    while pending:
+        path = pending.pop()
+        if path in sources:
+            continue
+        try:
+            sources[path] = importlib.util.decode_source((root / path).read_bytes())
+            tree = ast.parse(sources[path], path)
+        except (OSError, SyntaxError, ValueError) as error:
+            raise InputError(f"cannot load {root / path}: {error}") from None
+        for module in _with_parents([module_name(path), *_imports(tree, path)]):
+            top = module.partition(".")[0]
+            foreign = (
+                top in OUR_PACKAGES or top in sys.stdlib_module_names or (among_installed and top != package)
+            )
+            if not foreign and (found := _path_of(root, module)):
+                pending.append(found)
+    if sum(map(len, sources.values())) > limits.CODE_BYTES:
+        raise InputError(f"{paths[0]} and its helpers pass the limit of {limits.CODE_BYTES:,} bytes")
+    return Code(str(root), paths[0], sources)
+
+
+def imported_packages(code: Code) -> set[str]:
+    """Those that the code needs and does not bring along."""
+    imports = (name for path, source in code.sources.items() for name in _imports(ast.parse(source), path))
+    return {name.partition(".")[0] for name in imports} - {module_name(path) for path in code.sources}
+
+
+def _imports(tree: ast.AST, path: str) -> Iterator[str]:
+    folders = PurePosixPath(path).parent.parts
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            above = folders[: len(folders) - node.level + 1] if node.level else ()
+            names = [".".join(filter(None, (*above, node.module, alias.name))) for alias in node.names]
+        else:
+            continue
+        yield from names
+        # A script finds its neighbours by their plain names, even inside a package.
+        yield from (".".join((*folders, name)) for name in names if folders)
+
+
+def _with_parents(modules: list[str]) -> set[str]:
+    return {name.rsplit(".", up)[0] for name in modules for up in range(name.count(".") + 1)}
+
+
+def _path_of(root: Path, module: str) -> str | None:
+    stem = module.replace(".", "/")
+    return next((path for path in (f"{stem}/__init__.py", f"{stem}.py") if (root / path).is_file()), None)
+
+
+def _installed_in(package: str) -> list[Path]:
+    try:
+        spec = importlib.util.find_spec(package)
+    except ValueError:
+        return []
+    if spec is None:
+        return []
+    return [Path(place).parent for place in spec.submodule_search_locations or filter(None, [spec.origin])]

@@ -1,0 +1,64 @@
+"""How every figure looks. Figures are made without pyplot, so no window or global figure is involved."""
+
+import textwrap
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+mpl.rcParams.update(
+    {
+        "font.size": 9,
+        "axes.titlesize": 9.5,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.grid": True,
+        "axes.formatter.use_mathtext": True,
+        "grid.color": "#e6e6e6",
+        "grid.linewidth": 0.6,
+        "legend.frameon": False,
+        "lines.linewidth": 1.4,
+        "lines.markersize": 4,
+        "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    }
+)
+warnings.filterwarnings("ignore", message="Glyph .* missing from font")
+
+# Okabe and Ito's palette, which survives colour blindness. Markers make it survive print.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_MARKERS = "os^DvPX"
+_DASHES = ("-", "--", ":", "-.")
+
+
+def line_style(position: int, markers: bool = False) -> dict[str, Any]:
+    style = {
+        "color": COLOURS[position % len(COLOURS)],
+        "linestyle": _DASHES[position // len(COLOURS) % len(_DASHES)],
+    }
+    return style | ({"marker": _MARKERS[position % len(_MARKERS)]} if markers else {})
+
+
+def literal(text: str, width: int = 44) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return textwrap.fill(text, width, max_lines=3, break_on_hyphens=False).replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(max(3.2 * columns, 5.2), max(height * rows, 3.2) + 0.4), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+
+
+def legend_below(figure: Figure, labels: Sequence[str], markers: bool = False) -> None:
+    """Label i is drawn in `line_style(i)`."""
+    handles = [mpl.lines.Line2D([], [], **line_style(i, markers)) for i in range(len(labels))]
+    fitting = int(figure.get_figwidth() / (0.7 + 0.07 * min(max(map(len, labels)), 60)))
+    columns = max(min(len(labels), fitting), 1)
+    figure.set_figheight(figure.get_figheight() + 0.2 * (len(labels) // columns))
+    figure.legend(
+        handles, [literal(label, 60) for label in labels], loc="outside lower center", ncols=columns
+    )

@@ -1,0 +1,87 @@
+"""Numbers and tables as text, for the terminal and for pages alike."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from optimizer.options import Formula
+from orchestrator.analysis.rows import Row
+from orchestrator.plan.labels import show, variant_labels
+from orchestrator.plan.sweep import Cell, Sweep
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int = 1  # the leading ones; the others hold numbers
+
+
+def number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def share(value: float | None) -> str:
+    return "–" if value is None or math.isnan(value) else f"{value:.2f}"
+
+
+def p_value(p: float) -> str:
+    return "< 0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def interval(low: float | None, high: float | None) -> str:
+    return "–" if low is None or math.isnan(low) else f"{number(low)} to {number(high)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def default_text(default: Any) -> str:
+    return default.text if isinstance(default, Formula) else show(default)
+
+
+def plan_table(sweep: Sweep) -> Table:
+    table = _cells(sweep)
+    for row, cell in zip(table.rows, sweep.cells, strict=True):
+        row += [number(cell.trials), number(cell.budget), number(cell.target)]
+    return Table([*table.header, "trials", "budget", "target"], table.rows, table.text_columns)
+
+
+def cell_table(sweep: Sweep, summaries: list[Row]) -> Table:
+    """With only the columns that say something about this sweep."""
+    table = _cells(sweep)
+    columns: dict[str, Any] = {}
+    if any(cell.target is not None for cell in sweep.cells):
+        columns["solved"] = lambda s: f"{s['successes']}/{s['trials']}" if s["target"] is not None else "–"
+        columns["evals median"] = lambda s: number(s["evals_median"])
+        columns["quartiles"] = lambda s: interval(s["evals_q1"], s["evals_q3"])
+        columns["ERT"] = lambda s: number(s["ert"])
+    else:
+        columns["trials"] = lambda s: number(s["trials"])
+    if any(s["trials"] and 2 * s["successes"] <= s["trials"] for s in summaries):
+        columns["best f median"] = lambda s: number(s["best_f_median"])
+        columns["best f quartiles"] = lambda s: interval(s["best_f_q1"], s["best_f_q3"])
+        if any(s["targets_reached"] is not None for s in summaries):
+            columns["targets reached"] = lambda s: share(s["targets_reached"])
+    for key in ("failed", "missing"):
+        if any(s[key] for s in summaries):
+            columns[key] = lambda s, key=key: number(s[key])
+    rows = [
+        row + [text(s) for text in columns.values()] for row, s in zip(table.rows, summaries, strict=True)
+    ]
+    return Table([*table.header, *columns], rows, table.text_columns)
+
+
+def _cells(sweep: Sweep) -> Table:
+    variants = variant_labels(sweep.cells)
+    rows = [[problem_name(cell), variants[cell.id], str(cell.dim)] for cell in sweep.cells]
+    return Table(["problem", "variant", "dim"], rows, 2)
+
+
+def problem_name(cell: Cell) -> str:
+    return cell.problem if cell.instance is None else f"{cell.problem} i={cell.instance}"

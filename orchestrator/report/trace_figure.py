@@ -1,0 +1,75 @@
+"""The four panels of the paper's Figure 1, for any trial."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from benchmarks.trace import Trace
+from optimizer.domain import Floats, Integers
+from orchestrator.plan.labels import show
+from orchestrator.plan.sweep import Cell
+from orchestrator.report.style import COLOURS, literal
+
+_MOST_LINES = 200
+
+
+def trial_figure(cell: Cell, trial: int, trace: Trace) -> Figure:
+    figure = Figure(figsize=(9, 6))
+    # Fixed margins: fitting them would draw the figure twice.
+    margins = {"left": 0.08, "right": 0.98, "bottom": 0.08, "top": 0.88, "hspace": 0.4}
+    draw_trace(figure.subplots(2, 2, gridspec_kw=margins).ravel(), trace, cell.f_optimum)
+    settings = " ".join(f"{name}={show(value)}" for name, value in cell.written.items())
+    figure.suptitle(
+        literal(f"{cell.optimizer} {settings} on {cell.problem}, N = {cell.dim}, trial {trial}", 110)
+    )
+    return figure
+
+
+def draw_trace(
+    axes: Sequence[Axes], trace: Trace, f_optimum: float | None, colours: Sequence[str] = ()
+) -> None:
+    """`colours` has one for each variable. By default they run through a colour map, in order."""
+    values, name = trace.scalar("f_mean"), "f(m)"
+    if np.isnan(values).all():
+        values, name = trace.scalar("f_best"), "best f"
+    contents = {
+        f"{name} − f*" if f_optimum else name: values[:, np.newaxis] - (f_optimum or 0),
+        "step size σ": trace.scalar("sigma")[:, np.newaxis],
+        "distance |mⱼ − xⱼ*|": trace.distance[:, :_MOST_LINES],
+        "standard deviation σ Aⱼ √Cⱼⱼ": trace.std[:, :_MOST_LINES],
+    }
+    for panel, (title, lines) in zip(axes, contents.items(), strict=True):
+        panel.set(title=title, xlabel="evaluations", xlim=(0, trace.evaluations[-1]))
+        if lines.shape[1] == 1:
+            panel.set_prop_cycle(color=COLOURS[:1])
+        else:
+            panel.set_prop_cycle(color=colours or colormaps["viridis"](np.linspace(0, 0.9, lines.shape[1])))
+        _draw_lines(panel, trace.evaluations, lines)
+
+
+def _draw_lines(panel: Axes, evaluations: Integers, lines: Floats) -> None:
+    finite = lines[np.isfinite(lines)]
+    width = 1.4 if lines.shape[1] == 1 else 0.7
+    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    if not len(finite):
+        panel.set(yticks=[])
+        panel.text(0.5, 0.5, "not known for this trial", ha="center", color="grey", transform=panel.transAxes)
+    elif finite.min() < 0 or (np.all(finite % 1 == 0) and finite.max() < 1000):
+        panel.plot(evaluations, np.clip(lines, -1e300, 1e300), linewidth=width)
+    else:
+        # Exponents on a linear axis look the same as a log axis, at a third of its cost.
+        with np.errstate(divide="ignore"):
+            panel.plot(evaluations, np.log10(lines), linewidth=width)
+        low, high = panel.get_ylim()
+        if high - low < 3:
+            panel.set_ylim(np.floor(low), np.ceil(high))
+        panel.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+        panel.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
+
+
+def _power_of_ten(exponent: float, _: int | None) -> str:
+    return "10" + str(round(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))

@@ -1,0 +1,225 @@
+"""A results folder: where things lie in it, and reading them. Safe while a sweep is writing."""
+
+import contextlib
+import dataclasses
+import logging
+import os
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from benchmarks.trace import Trace
+from optimizer.errors import InputError, unknown
+from orchestrator.plan.sweep import Cell, Sweep, digest
+from orchestrator.plan.user_code import Code
+from orchestrator.store import files, tables
+
+log = logging.getLogger(__name__)
+
+_PART_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
+
+
+class Shelf(StrEnum):
+    """The subfolders that hold a folder of parts for each cell."""
+
+    TRIALS = "trials"
+    TRACES = "traces"
+    FULL_TRACES = "full-traces"
+    LIVE = "live"  # the traces so far of trials that are running
+
+
+@dataclass(frozen=True)
+class Part:
+    """A file, named by the consecutive trials that it holds."""
+
+    trials: range
+    path: Path
+
+
+def file_name(sweep_name: str) -> str:
+    """A sweep's name is the user's text, and never a path. This stands for it on disk."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_+-]{0,59}", sweep_name):
+        return sweep_name
+    readable = re.sub(r"[^a-z0-9]+", "-", sweep_name.lower()).strip("-")[:40] or "sweep"
+    return f"{readable}_{digest(sweep_name)[:8]}"
+
+
+class Folder:
+    def __init__(self, root: Path) -> None:
+        self.root = root.expanduser().resolve()
+        self.staging = self.root / ".staging"  # for files on their way to MLflow
+        self._reported: set[str] = set()
+
+    # Sweeps
+
+    def save_sweep(self, sweep: Sweep) -> None:
+        content = dataclasses.asdict(sweep)
+        content["cells"] = [
+            {"id": cell.id} | row for cell, row in zip(sweep.cells, content["cells"], strict=True)
+        ]
+        files.write_json(self._sweep_path(sweep.name), {"started": time.time(), **content}, durable=True)
+
+    def sweeps(self) -> list[Sweep]:
+        """The latest first."""
+        dated = []
+        for path in sorted((self.root / "sweeps").glob("[!.]*.json")):
+            with self.skipping_unreadable():
+                dated.append(_read_sweep(path))
+        return [sweep for _, sweep in sorted(dated, key=lambda pair: -pair[0])]
+
+    def sweep(self, name: str | None = None) -> Sweep:
+        if name is not None and self._sweep_path(name).exists():
+            return _read_sweep(self._sweep_path(name))[1]
+        sweeps = self.sweeps()
+        if not sweeps:
+            raise InputError(f"there is no readable sweep in {self.root}; start one with `marginlab run`")
+        if name is None:
+            return sweeps[0]
+        alike = [sweep for sweep in sweeps if sweep.name.lower() == name.lower()]
+        if len(alike) != 1:
+            raise unknown("sweep", name, [sweep.name for sweep in sweeps])
+        return alike[0]
+
+    def find_trial(self, trial_id: str) -> tuple[Cell, dict[str, Code], int]:
+        """A stored trial's cell, code and number, whether or not a sweep still names that cell."""
+        match = re.fullmatch(r"([0-9a-f]{16})-(\d{1,9})", trial_id.strip().lower())
+        if not match or not self.cell_path(match[1]).exists():
+            raise InputError(
+                f"there is no trial {trial_id!r} in {self.root}; `results --per-trial` lists them"
+            )
+        content = files.read_json(self.cell_path(match[1]))
+        code = {
+            name: Code(**files.read_json(self.code_path(key))) for name, key in content.pop("code").items()
+        }
+        return Cell(**content), code, int(match[2])
+
+    def _sweep_path(self, name: str) -> Path:
+        return self.root / "sweeps" / f"{file_name(name)}.json"
+
+    def cell_path(self, cell_id: str) -> Path:
+        return self.root / "cells" / f"{cell_id}.json"
+
+    def code_path(self, key: str) -> Path:
+        return self.root / "code" / f"{key}.json"
+
+    # Parts
+
+    def part_path(self, shelf: Shelf, cell: Cell, trials: range) -> Path:
+        return self.root / shelf / cell.id / f"{trials[0]:06d}-{trials[-1]:06d}.parquet"
+
+    def every_part(self, shelf: Shelf, cell: Cell) -> list[Part]:
+        place = self.root / shelf / cell.id
+        try:
+            names = os.listdir(place)  # noqa: PTH208 (thousands of names; only the matches become paths)
+        except FileNotFoundError:
+            return []
+        matches = filter(None, map(_PART_NAME.fullmatch, names))
+        parts = [Part(range(int(match[1]), int(match[2]) + 1), place / match[0]) for match in matches]
+        return sorted(parts, key=lambda part: (part.trials.start, -part.trials.stop))
+
+    def parts(self, shelf: Shelf, cell: Cell) -> list[Part]:
+        """In order, without those that a merge has replaced or that lie past the cell's trials."""
+        kept: list[Part] = []
+        for part in self.every_part(shelf, cell):
+            if part.trials.start < cell.trials and (not kept or part.trials.stop > kept[-1].trials.stop):
+                kept.append(part)
+        return kept
+
+    def count(self, shelf: Shelf, cell: Cell) -> int:
+        return sum(min(part.trials.stop, cell.trials) - part.trials.start for part in self.parts(shelf, cell))
+
+    def tables(self, shelf: Shelf, cell: Cell, columns: list[str] | None = None) -> Iterator[pa.Table]:
+        """Each trial once, in order. `columns` must include "trial"."""
+        reached = 0
+        pending = self.parts(shelf, cell)[::-1]
+        while pending:
+            part = pending.pop()
+            if part.trials.stop <= reached:
+                continue
+            try:
+                table = files.read_parquet(part.path, columns)
+            except FileNotFoundError:
+                # Merged into another since we looked.
+                pending = [
+                    p
+                    for p in self.parts(shelf, cell)[::-1]
+                    if p != part and p.trials.stop > part.trials.start
+                ]
+                continue
+            except files.Unreadable as error:
+                self._report(error)
+                continue
+            if part.trials.start < reached or part.trials.stop > cell.trials:
+                trial = table["trial"].to_numpy()
+                table = table.filter((trial >= reached) & (trial < cell.trials))
+            reached = part.trials.stop
+            yield table
+
+    def trials(self, cell: Cell, columns: list[str] | None = None) -> pa.Table:
+        parts = list(self.tables(Shelf.TRIALS, cell, columns))
+        return (
+            pa.concat_tables(parts)
+            if parts
+            else tables.TRIALS.empty_table().select(columns or tables.TRIALS.names)
+        )
+
+    def trace_table(self, cell: Cell, trial: int, shelf: Shelf = Shelf.TRACES) -> pa.Table | None:
+        for part in self.parts(shelf, cell):
+            if trial in part.trials:
+                with self.skipping_unreadable():
+                    table = files.read_parquet(part.path)
+                    return table.filter(pc.equal(table["trial"], trial))
+        return None
+
+    def trace(self, cell: Cell, trial: int) -> Trace | None:
+        table = self.trace_table(cell, trial)
+        return None if table is None else tables.as_trace(table)
+
+    # Failures
+
+    def failure_path(self, cell: Cell, trial: int) -> Path:
+        return self.root / "failures" / cell.id / f"{trial:06d}.json"
+
+    def failures(self, cell: Cell) -> dict[int, str]:
+        """The error of each trial whose latest attempt failed."""
+        errors = {}
+        for path in sorted(self.failure_path(cell, 0).parent.glob("[!.]*.json")):
+            with self.skipping_unreadable():
+                failure = files.read_json(path)
+                errors[failure["trial"]] = failure["error"]
+        return {trial: error for trial, error in errors.items() if trial < cell.trials}
+
+    @contextlib.contextmanager
+    def skipping_unreadable(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError:
+            pass
+        except files.Unreadable as error:
+            self._report(error)
+
+    def _report(self, error: files.Unreadable) -> None:
+        if str(error) not in self._reported:
+            self._reported.add(str(error))
+            remedy = "; running the sweep again replaces it" if isinstance(error, files.Damaged) else ""
+            log.warning("skipped: %s%s", error, remedy)
+
+
+def _read_sweep(path: Path) -> tuple[float, Sweep]:
+    content: dict[str, Any] = files.read_json(path)
+    try:
+        started = float(content.pop("started"))
+        content["cells"] = tuple(
+            Cell(**{k: v for k, v in row.items() if k != "id"}) for row in content["cells"]
+        )
+        content["code"] = {name: Code(**code) for name, code in content["code"].items()}
+        return started, Sweep(**content)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise files.Damaged(path, repr(error)) from None

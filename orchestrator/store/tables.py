@@ -1,0 +1,139 @@
+"""The stored tables, and the way into and out of them. Workers encode; the driver only writes bytes."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.trace import SCALARS, Trace
+from orchestrator import __version__
+from orchestrator.plan.sweep import Cell
+from orchestrator.store.files import FORMAT, FORMAT_KEY
+
+if TYPE_CHECKING:
+    from benchmarks.trial import Outcome
+
+_METADATA = {FORMAT_KEY: str(FORMAT)}
+_PER_VARIABLE = pa.list_(pa.field("element", pa.float32(), nullable=False))
+
+TRIALS = pa.schema(
+    [
+        ("trial_id", pa.string()),
+        ("cell_id", pa.string()),
+        ("problem", pa.string()),
+        ("dim", pa.int32()),
+        ("instance", pa.int32()),
+        ("optimizer", pa.string()),
+        ("options", pa.string()),
+        ("budget", pa.int64()),
+        ("target", pa.float64()),
+        ("trial", pa.int64()),
+        ("seed", pa.int64()),
+        ("success", pa.bool_()),
+        ("evaluations", pa.int64()),
+        ("best_f", pa.float64()),
+        ("best_x", pa.string()),
+        ("stop_reason", pa.string()),
+        ("seconds", pa.float64()),
+        ("reached_at", pa.list_(pa.field("element", pa.int64()))),
+        ("version", pa.string()),
+    ],
+    _METADATA,
+)
+
+TRACES = pa.schema(
+    [
+        ("cell_id", pa.string()),
+        ("trial", pa.int64()),
+        ("evaluations", pa.int64()),
+        ("f_best", pa.float64()),
+        ("f_mean", pa.float64()),
+        ("sigma", pa.float64()),
+        ("distance", _PER_VARIABLE),
+        ("std", _PER_VARIABLE),
+    ],
+    _METADATA,
+)
+
+
+def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"]) -> pa.Table:
+    shared = {
+        name: getattr(cell, name) for name in ("problem", "dim", "instance", "optimizer", "budget", "target")
+    }
+    shared |= {"cell_id": cell.id, "options": json.dumps(cell.options), "version": __version__}
+    columns = {name: [value] * len(trials) for name, value in shared.items()}
+    for name in ("success", "evaluations", "best_f", "stop_reason", "seconds", "reached_at"):
+        columns[name] = [getattr(outcome, name) for outcome in outcomes]
+    columns["trial"] = list(trials)
+    columns["trial_id"] = [cell.trial_id(trial) for trial in trials]
+    columns["seed"] = [cell.trial_seed(trial) for trial in trials]
+    columns["best_x"] = [point_json(outcome.best_x) for outcome in outcomes]
+    return pa.table(columns, TRIALS)
+
+
+def point_json(point: Any) -> str:
+    if isinstance(point, np.ndarray):
+        return json.dumps(point.tolist())
+    return json.dumps({str(name): _jsonable(value) for name, value in point.items()})
+
+
+def _jsonable(value: Any) -> Any:
+    """A choice may be any object. Its text must not hold an address, which differs between runs."""
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return getattr(value, "__name__", None) or (
+        type(value).__name__ if " at 0x" in repr(value) else repr(value)
+    )
+
+
+def traces_table(cell: Cell, trials: Sequence[int], traces: Sequence[Trace]) -> pa.Table:
+    joined = Trace(np.concatenate([trace.rows for trace in traces]))
+    count = len(joined.rows)
+    columns = {
+        "cell_id": pa.repeat(cell.id, count),
+        "trial": np.repeat(trials, [len(trace.rows) for trace in traces]),
+        "evaluations": joined.evaluations,
+        **{name: np.ascontiguousarray(joined.scalar(name)) for name in SCALARS[1:]},
+    }
+    for name, values in (("distance", joined.distance), ("std", joined.std)):
+        with np.errstate(over="ignore"):
+            flat = values.astype(np.float32).ravel()
+        offsets = np.arange(count + 1, dtype=np.int32) * values.shape[1]
+        columns[name] = pa.ListArray.from_arrays(offsets, flat, _PER_VARIABLE)
+    return pa.table(columns, TRACES)
+
+
+def as_trace(table: pa.Table) -> Trace:
+    """The inverse of `traces_table`, for the rows of one trial."""
+    scalars = [table[name].to_numpy() for name in SCALARS]
+    blocks = [
+        table[name].combine_chunks().flatten().to_numpy().reshape(len(table), -1)
+        for name in ("distance", "std")
+    ]
+    return Trace(np.column_stack([*scalars, *blocks]))
+
+
+def parquet_writer(sink: Any, schema: pa.Schema) -> pq.ParquetWriter:
+    options: dict[str, Any] = {"write_page_checksum": True, "compression": "zstd", "compression_level": 1}
+    if "std" in schema.names:
+        # A trace's floats rarely repeat, but their leading bytes do.
+        floats = ["f_best", "f_mean", "sigma", "distance.list.element", "std.list.element"]
+        options |= {
+            "use_dictionary": ["cell_id", "trial", "evaluations"],
+            "use_byte_stream_split": floats,
+            "write_statistics": ["cell_id", "trial"],
+        }
+    return pq.ParquetWriter(sink, schema, **options)
+
+
+def encode(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with parquet_writer(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()

@@ -1,0 +1,72 @@
+"""Which MLflow to use, and how to name it without its credentials."""
+
+import os
+import re
+import urllib.parse
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from orchestrator.store.folder import Folder
+
+DATABASE = "mlflow.db"
+
+# Up to the last @, since a password may hold any character.
+_USER_INFO = re.compile(r"(?<=://)(.*)@", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Address:
+    uri: str = field(repr=False)
+    is_default: bool  # the results folder's own database
+
+    @classmethod
+    def choose(cls, folder: Folder, given: str | None, stored: str | None = None) -> "Address":
+        """The flag, or else the environment, or else that of the sweep's latest run, or else the default."""
+        uri = given or os.environ.get("MLFLOW_TRACKING_URI") or stored
+        database = folder.root / DATABASE
+        if uri and uri.startswith("sqlite:///"):
+            database = Path(urllib.parse.unquote(uri.removeprefix("sqlite:///").partition("?")[0])).resolve()
+        elif uri:
+            return cls(
+                uri if ":" in uri or uri == "databricks" else Path(uri).resolve().as_uri(), is_default=False
+            )
+        return cls(f"sqlite:///{urllib.parse.quote(str(database))}", database == folder.root / DATABASE)
+
+    @property
+    def is_server(self) -> bool:
+        """A server chooses where artifacts go. For a database, they go in the results folder."""
+        return self.uri.startswith(("http:", "https:", "databricks"))
+
+    @property
+    def to_store(self) -> str | None:
+        return None if self.is_default else str(self)
+
+    def __str__(self) -> str:
+        return self.uri if self._is_file else _USER_INFO.sub("", self.uri).partition("?")[0]
+
+    def scrub(self, text: str) -> str:
+        """A library's message, without the secrets that it may quote."""
+        text = text.replace(self.uri, str(self))
+        if self._is_file:
+            return text
+        user_info = match[1] if (match := _USER_INFO.search(self.uri)) else ""
+        query = urllib.parse.parse_qsl(self.uri.partition("?")[2])
+        secrets = [
+            user_info.partition(":")[2] or user_info,
+            *(v for k, v in query if re.search("pass|token|key", k)),
+        ]
+        for secret in filter(None, secrets):
+            for spelling in (secret, urllib.parse.unquote(secret), *secret.split("@")):
+                text = text.replace(spelling, "***") if spelling else text
+        return text
+
+    @property
+    def _is_file(self) -> bool:
+        return self.uri.startswith(("sqlite:", "file:"))
+
+
+def runs_link(server: str, experiment_id: str) -> str:
+    """An experiment's plain link opens an empty page about language models. This opens its cells' charts."""
+    cells = urllib.parse.quote("tags.`marginlab.kind` = 'cell'", safe="")
+    view = f"workflowType=machine_learning&compareRunsMode=CHART&searchFilter={cells}"
+    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{view}"

@@ -1,0 +1,157 @@
+"""The process that feeds MLflow from the store. `feeder` starts it and gives it its orders."""
+
+import contextlib
+import json
+import os
+import queue
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from optimizer.errors import InputError
+from orchestrator.store.folder import Folder
+from orchestrator.tracking.address import DATABASE, Address
+from orchestrator.tracking.client import Client, TrackingError
+from orchestrator.tracking.mirror import Mirror, close_abandoned
+
+UPDATE_SECONDS = 3.0  # between two updates of a cell that is still running, at least
+UPDATE_SHARE = 0.1  # of this process's time goes to such updates, at most
+RETRY_SECONDS = 2.0
+LAST_ATTEMPTS = 3
+
+Key = tuple[str, str]  # a sweep's name and a cell's id
+
+
+class _Feeding:
+    def __init__(self, folder: Folder, client: Client) -> None:
+        self.folder, self.client = folder, client
+        self.cells: dict[Key, Any] = {}
+        self.mirrors: dict[str, Mirror] = {}
+        self.settled: dict[Key, None] = {}  # ready to be sent, in order
+        self.running: dict[Key, float | None] = {}  # when the next update is due, if there is news
+        self.rest_until = 0.0
+        self.noted = 0.0
+
+    def obey(self, order: dict[str, Any]) -> None:
+        if order["do"] == "follow":
+            cells = {(order["sweep"], cell.id): cell for cell in self.folder.sweep(order["sweep"]).cells}
+            self.cells |= cells
+            self.running |= {(order["sweep"], id): None for id in order["running"]}
+            self.settled |= {key: None for key in cells if key not in self.running}
+        elif order["do"] == "update":
+            key = order["sweep"], order["cell"]
+            self.running[key] = self.running[key] or time.monotonic() + UPDATE_SECONDS
+        elif order["do"] == "settle":
+            del self.running[order["sweep"], order["cell"]]
+            self.settled[order["sweep"], order["cell"]] = None
+        elif order["do"] == "finish":
+            self.settled |= dict.fromkeys(self.running)
+            self.running.clear()
+
+    def send_one(self) -> bool:
+        """Whether there was anything to send."""
+        now = time.monotonic()
+        due = (
+            [key for key, when in self.running.items() if when and when <= now]
+            if now > self.rest_until
+            else []
+        )
+        if due:
+            key = min(due, key=lambda key: self.running[key] or 0)
+            self._mirror(key[0]).sync(self.cells[key], running=True)
+            self.running[key] = None
+            self.rest_until = now + (time.monotonic() - now) / UPDATE_SHARE
+        elif self.settled:
+            key = next(iter(self.settled))
+            self._mirror(key[0]).sync(self.cells[key])
+            del self.settled[key]
+        else:
+            self.rest_until = max(self.rest_until, now + 0.2)
+            return False
+        if now > self.noted + 1:
+            self.noted = now
+            self.mirrors[key[0]].note_progress()
+        return True
+
+    def close(self) -> None:
+        for mirror in self.mirrors.values():
+            mirror.note_progress()
+            mirror.close_running()
+
+    def _mirror(self, name: str) -> Mirror:
+        if name not in self.mirrors:
+            self.mirrors[name] = Mirror(self.client, self.folder, self.folder.sweep(name))
+        return self.mirrors[name]
+
+
+def main() -> None:
+    reports, sys.stdout = sys.stdout, sys.stderr
+
+    def report(**content: Any) -> None:
+        print(json.dumps(content), file=reports, flush=True)
+
+    orders: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(orders,), daemon=True).start()
+    setup = orders.get()
+    folder = Folder(Path(setup["root"]))
+    address = Address.choose(folder, setup["uri"])
+    try:
+        client = Client(folder, address)
+        for name in setup["names"]:
+            client.find_experiment(name)
+        close_abandoned(client, folder)
+    except InputError as error:
+        return report(fault=str(error))
+    except TrackingError as error:
+        remedy = f"; if {DATABASE} is damaged, delete it and it will be rebuilt" if address.is_default else ""
+        return report(fault=f"cannot use {error}{remedy}")
+    report(connected=True)
+    return report(fault=_feed(_Feeding(folder, client), orders, report))
+
+
+def _feed(feeding: _Feeding, orders: queue.SimpleQueue[dict[str, Any]], report: Any) -> str | None:
+    """Until told to stop, or to finish and done with that. Returns why MLflow is behind, if it is."""
+    finishing, faults, reported, pause = False, 0, 0, 0.0
+    while True:
+        with contextlib.suppress(queue.Empty):
+            while order := orders.get(timeout=pause):
+                pause = 0.0
+                if order["do"] == "stop":
+                    with contextlib.suppress(TrackingError, OSError):
+                        feeding.close()
+                    return "stopped"
+                if order["do"] == "finish":
+                    finishing, faults = True, min(faults, 1)
+                feeding.obey(order)
+        try:
+            busy = feeding.send_one()
+            if finishing and not busy:
+                feeding.close()
+                return None
+        except (TrackingError, InputError, OSError) as error:
+            faults += 1
+            if finishing and faults >= LAST_ATTEMPTS:
+                return str(error)
+            if faults == 1:
+                report(warning=f"{error}; the sweep goes on, and MLflow will be tried again")
+            feeding.mirrors.clear()  # a request may have gone through unanswered, so look again
+            time.sleep(RETRY_SECONDS)
+            continue
+        faults, pause = (0, 0.0) if busy else (faults, 0.25)
+        if finishing:
+            synced = len(feeding.cells) - len(feeding.settled)
+            report(synced=synced - reported)
+            reported = synced
+
+
+def _listen(orders: queue.SimpleQueue[dict[str, Any]]) -> None:
+    for line in sys.stdin:
+        orders.put(json.loads(line))
+    os._exit(1)  # the driver was killed, and its lock on the folder is gone
+
+
+if __name__ == "__main__":
+    main()
+    os._exit(0)  # the listener still holds standard input

@@ -1,0 +1,33 @@
+"""What MLflow is known to have, so that `status` need not ask it. MLflow itself has the last word."""
+
+from pathlib import Path
+
+from orchestrator.plan.sweep import Cell, Sweep, digest
+from orchestrator.store import files
+from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.writer import SHELVES
+from orchestrator.tracking.address import DATABASE
+
+
+def cell_state(folder: Folder, sweep: Sweep, cell: Cell) -> str:
+    """It changes whenever the cell's runs would. It starts with the number of trials that are in."""
+    counts = [folder.count(shelf, cell) for shelf in SHELVES["full"]]
+    return f"{counts[0]}-{digest([counts, cell.trials, folder.failures(cell), sweep.trial_runs])}"
+
+
+def note(folder: Folder, sweep: Sweep, uri: str | None, states: dict[str, str]) -> None:
+    files.write_json(_path(folder, sweep, uri), {"states": states})
+
+
+def untracked_trials(folder: Folder, sweep: Sweep) -> int:
+    """How many stored trials have yet to reach the MLflow that the sweep was last run with."""
+    states: dict[str, str] = {}
+    if sweep.tracking_uri is not None or (folder.root / DATABASE).exists():
+        with folder.skipping_unreadable():
+            states = files.read_json(_path(folder, sweep, sweep.tracking_uri))["states"]
+    sent = {id: int(state.partition("-")[0]) for id, state in states.items()}
+    return sum(max(folder.count(Shelf.TRIALS, cell) - sent.get(cell.id, 0), 0) for cell in sweep.cells)
+
+
+def _path(folder: Folder, sweep: Sweep, uri: str | None) -> Path:
+    return folder.root / "tracked" / f"{digest([sweep.name, uri])}.json"

@@ -1,0 +1,80 @@
+"""Serving MLflow's UI on loopback, for as long as this process lives."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+
+from optimizer.errors import InputError
+from orchestrator.store.folder import Folder
+from orchestrator.tracking.address import Address
+from orchestrator.tracking.client import OFFLINE, TrackingError
+
+HOST = "127.0.0.1"
+USUAL_PORT = 5000
+_STARTING_SECONDS = 120
+
+# The server's own processes would outlive a killed parent. This ends them all when our pipe closes.
+_GUARDED_SERVER = """
+import os, runpy, signal, sys, threading
+threading.Thread(target=lambda: (os.read(0, 1), os.killpg(0, signal.SIGKILL)), daemon=True).start()
+runpy.run_module("mlflow", run_name="__main__")
+"""
+
+
+def free_port(wanted: int | None) -> int:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, USUAL_PORT if wanted is None else wanted))
+        except OSError as error:
+            if wanted is not None:
+                raise InputError(f"cannot serve on port {wanted}: {error.strerror}") from None
+            probe.bind((HOST, 0))
+        return probe.getsockname()[1]
+
+
+@contextlib.contextmanager
+def serving(folder: Folder, address: Address, port: int) -> Iterator[subprocess.Popen[bytes]]:
+    """The block is entered once the server answers."""
+    settings = {
+        **OFFLINE,
+        "MLFLOW_BACKEND_STORE_URI": address.uri,
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # or it starts a dozen processes
+        "PYTHONSAFEPATH": "1",
+    }
+    options = ["--host", HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
+    options += ["--default-artifact-root", (folder.root / "artifacts").as_uri()]
+    with tempfile.TemporaryFile() as output:
+        server = subprocess.Popen(
+            [sys.executable, "-c", _GUARDED_SERVER, "server", *options],
+            env=os.environ | settings,
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+        try:
+            if not _wait_for(server, port):
+                output.seek(0)
+                last_words = address.scrub(output.read().decode(errors="replace").strip()).splitlines()[-1:]
+                raise TrackingError(f"the MLflow server did not start: {''.join(last_words)}")
+            yield server
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(server.pid, signal.SIGKILL)
+            server.communicate()
+
+
+def _wait_for(server: subprocess.Popen[bytes], port: int) -> bool:
+    deadline = time.monotonic() + _STARTING_SECONDS
+    while server.poll() is None and time.monotonic() < deadline:
+        with contextlib.suppress(OSError), socket.create_connection((HOST, port), timeout=1):
+            return True
+        time.sleep(0.1)
+    return False
