@@ -1,1 +1,146 @@
-"""x"""
+"""`report`, `sensitivity` and `reproduce`."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from orchestrator import DEFAULT_OUT
+from orchestrator.cli import terminal
+from orchestrator.cli.common import (
+    INCOMPLETE,
+    Name,
+    Out,
+    RayAddress,
+    TrackingUri,
+    Workers,
+    app,
+    reporting_mlflow_faults,
+)
+from orchestrator.cli.running import announce, choose_venue, execute
+
+if TYPE_CHECKING:
+    from orchestrator.store.folder import Folder
+    from orchestrator.tracking.address import Address
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+
+
+@app.command()
+def report(name: Name = None, tracking_uri: TrackingUri = None, out: Out = DEFAULT_OUT) -> None:
+    """Write a sweep's tables, figures and comparisons as one HTML page, and log it to MLflow."""
+    from orchestrator.store.folder import Folder, file_name
+    from orchestrator.tracking.address import Address
+
+    folder = Folder(out)
+    sweep = folder.sweep(name)
+
+    from orchestrator.report.page import write_page
+    from orchestrator.report.sweep_page import sweep_page
+
+    page = sweep_page(folder, sweep)
+    into = folder.root / "reports" / file_name(sweep.name)
+    print(write_page(page, into))
+    for warning in page.warnings:
+        terminal.say(f"note: {warning}")
+    _log_summary(
+        folder, Address.choose(folder, tracking_uri, sweep.tracking_uri), sweep.name, "report", into, {}
+    )
+
+
+@app.command()
+def sensitivity(
+    name: Name = None,
+    format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.TABLE,
+    tracking_uri: TrackingUri = None,
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Say which of a sweep's options matter and where to set them, and log that to MLflow."""
+    from orchestrator.store.folder import Folder, file_name
+    from orchestrator.tracking.address import Address
+
+    folder = Folder(out)
+    sweep = folder.sweep(name)
+
+    from orchestrator.analysis.results import read_sweep
+    from orchestrator.analysis.sensitivity import analyse
+    from orchestrator.report import sensitivity_text as text
+
+    findings = analyse(read_sweep(folder, sweep))
+    content = text.as_json(findings)
+    if format == Format.JSON:
+        print(json.dumps(content, indent=2, allow_nan=False), flush=True)
+    else:
+        terminal.print_lines(text.summary(findings))
+        if findings.choice:
+            print()
+            terminal.print_table(*text.factor_table(findings))
+            terminal.print_lines(["", *text.verdict(findings.choice)])
+    if not findings.design:
+        return
+
+    from orchestrator.report.page import Page, write_page
+    from orchestrator.report.sensitivity_section import sensitivity_section
+    from orchestrator.store.files import write_atomically
+    from orchestrator.tracking.content import as_key
+
+    into = folder.root / "sensitivity" / file_name(sweep.name)
+    page = Page(
+        f"Sweep {sweep.name}", "Which options matter, and where to set them.", [sensitivity_section(findings)]
+    )
+    terminal.say(f"\nFigures: {write_page(page, into)}")
+    write_atomically(into / "sensitivity.json", json.dumps(content, indent=2).encode())
+    metrics = {
+        f"{index}/{as_key(factor['name'])}": factor[index]
+        for factor in content["factors"]
+        for index in ("first_order", "total")
+        if factor[index] is not None
+    }
+    address = Address.choose(folder, tracking_uri, sweep.tracking_uri)
+    _log_summary(folder, address, sweep.name, "sensitivity", into, metrics)
+
+
+@app.command()
+def reproduce(
+    quick: Annotated[bool, typer.Option("--quick", help="A reduced run, of about a minute.")] = False,
+    workers: Workers = None,
+    ray_address: RayAddress = None,
+    tracking_uri: TrackingUri = None,
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Redo every experiment of the paper, and say which of its claims hold."""
+    from orchestrator.paper.experiments import paper_sweeps
+
+    sweeps = paper_sweeps(quick)
+    venue = choose_venue(out, tracking_uri, ray_address, workers)
+    announce(list(sweeps.values()), venue)
+    complete = execute(list(sweeps.values()), venue, out)
+
+    from orchestrator.paper.reproduction import REDUCED, verdict, write_reproduction
+
+    into = venue.folder.root / "reproduce"
+    claims = write_reproduction(venue.folder, sweeps, quick, into)
+    terminal.print_table(["§", "verdict", "claim"], [[c.section, verdict(c), c.claim] for c in claims], 3)
+    terminal.print_lines(["", *([REDUCED] if quick else []), f"Report: {into / 'report.html'}"])
+    metrics: dict[str, float] = {
+        "claims": len(claims),
+        "claims_holding": sum(claim.holds for claim in claims),
+    }
+    _log_summary(
+        venue.folder, venue.tracking, "reproduce", "reduced run" if quick else "the paper", into, metrics
+    )
+    raise typer.Exit(0 if complete else INCOMPLETE)
+
+
+def _log_summary(
+    folder: "Folder", address: "Address", experiment: str, name: str, files: Path, metrics: dict[str, float]
+) -> None:
+    from orchestrator.tracking.commands import log_summary
+
+    with reporting_mlflow_faults("the page is written, but it is not in MLflow"):
+        log_summary(folder, address, experiment, name, files, metrics)

@@ -98,8 +98,7 @@ def run(
     venue = choose_venue(out, tracking_uri, ray_address, workers)
     announce([sweep], venue)
     if dry_run:
-        table = plan_table(sweep)
-        return terminal.print_table(table.header, table.rows, table.text_columns)
+        return terminal.print_table(*plan_table(sweep))
     complete = execute([sweep], venue, out, fail_fast)
     print_cells(sweep, cell_rows(venue.folder, sweep), _ROWS_SHOWN)
     if len(sweep.cells) > _ROWS_SHOWN:

@@ -5,6 +5,7 @@ import logging
 import re
 import time
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 from rich import box, progress
 from rich.console import Console
@@ -41,14 +42,24 @@ def show_log() -> None:
     log.handlers, log.propagate = [_Log()], False
 
 
+def print_lines(lines: Sequence[str]) -> None:
+    print(_text("\n".join(lines)).plain)
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
-    """Nothing is cut short: a number that lost its last digits would mislead."""
+    """Nothing is cut short: a number that lost its last digits would mislead. Only closing prose wraps."""
+    console = Console(highlight=False)
+    wraps = console.is_terminal and text_columns == len(header) and console.width >= 80
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for position, name in enumerate(header):
-        table.add_column(_text(name), justify="left" if position < text_columns else "right", no_wrap=True)
+        justify: Literal["left", "right"] = "left" if position < text_columns else "right"
+        table.add_column(_text(name), justify=justify, no_wrap=position < len(header) - 1, overflow="fold")
     for row in rows:
         table.add_row(*map(_text, row))
-    Console(highlight=False, width=10_000).print(table)
+    console.width = console.width if wraps else 10_000
+    with console.capture() as drawn:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in drawn.get().splitlines()), flush=True)
 
 
 class Progress:

@@ -7,7 +7,10 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 mpl.rcParams.update(
     {
@@ -55,10 +58,19 @@ def panels(count: int, columns: int = 3, height: float = 2.6) -> tuple[Figure, l
 
 def legend_below(figure: Figure, labels: Sequence[str], markers: bool = False) -> None:
     """Label i is drawn in `line_style(i)`."""
-    handles = [mpl.lines.Line2D([], [], **line_style(i, markers)) for i in range(len(labels))]
+    handles = [Line2D([], [], **line_style(i, markers)) for i in range(len(labels))]
     fitting = int(figure.get_figwidth() / (0.7 + 0.07 * min(max(map(len, labels)), 60)))
     columns = max(min(len(labels), fitting), 1)
     figure.set_figheight(figure.get_figheight() + 0.2 * (len(labels) // columns))
     figure.legend(
         handles, [literal(label, 60) for label in labels], loc="outside lower center", ncols=columns
     )
+
+
+def plain_log_axis(axis: Axis) -> None:
+    """Label a log axis with ordinary numbers, at as many round places as it has room for."""
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 60 * low else (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())

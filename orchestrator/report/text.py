@@ -1,8 +1,7 @@
 """Numbers and tables as text, for the terminal and for pages alike."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from optimizer.options import Formula
 from orchestrator.analysis.rows import Row
@@ -10,8 +9,7 @@ from orchestrator.plan.labels import show, variant_labels
 from orchestrator.plan.sweep import Cell, Sweep
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     text_columns: int = 1  # the leading ones; the others hold numbers

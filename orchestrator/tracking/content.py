@@ -37,7 +37,7 @@ def params(cell: Cell) -> dict[str, str]:
     )
     entries = {name: getattr(cell, name) for name in names if getattr(cell, name) is not None}
     for name, value in cell.options.items():
-        entries[f"option.{name}" if name in (*names, "trial") else _as_key(name)] = value
+        entries[f"option.{name}" if name in (*names, "trial") else as_key(name)] = value
     return {
         key: (show(value) if isinstance(value, bool) else str(value))[:6000] for key, value in entries.items()
     }
@@ -45,10 +45,10 @@ def params(cell: Cell) -> dict[str, str]:
 
 def written_tags(cell: Cell) -> dict[str, str]:
     """Options as the sweep has them, such as 0.25/N, to group cells across dimensions."""
-    return {f"written.{_as_key(name)}": show(value, 15)[:5000] for name, value in cell.written.items()}
+    return {f"written.{as_key(name)}": show(value, 15)[:5000] for name, value in cell.written.items()}
 
 
-def _as_key(name: str) -> str:
+def as_key(name: str) -> str:
     return re.sub(r"[^\w\- ]", "_", name)[:200]
 
 

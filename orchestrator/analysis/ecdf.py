@@ -1,0 +1,25 @@
+"""Run-time distributions, as COCO and IOHprofiler draw them."""
+
+import numpy as np
+
+from optimizer.domain import Floats
+from orchestrator.analysis.results import read_milestones
+from orchestrator.analysis.samples import Sample
+from orchestrator.store.folder import Folder
+
+
+def targets_reached(folder: Folder, samples: list[Sample], budgets: Floats) -> Floats | None:
+    """The share of (trial, target) pairs reached within each budget. Every problem weighs the same.
+
+    None if no problem has a known optimum. A trial that stopped early reaches no more targets.
+    """
+    shares = []
+    for sample in samples:
+        reached_at = np.concatenate(
+            [read_milestones(folder, results.cell).ravel() for results in sample.cells]
+        )
+        if len(reached_at):
+            shares.append(
+                np.searchsorted(np.sort(reached_at[reached_at > 0]), budgets, "right") / len(reached_at)
+            )
+    return np.mean(shares, axis=0) if shares else None

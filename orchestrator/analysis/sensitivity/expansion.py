@@ -1,0 +1,59 @@
+"""A sparse expansion in polynomials that are orthonormal over each factor's own values."""
+
+import itertools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+
+from optimizer.domain import Floats, Integers
+
+_GREATEST_DEGREE = {1: 12, 2: 8, 3: 4}  # of a term, by the number of factors in it
+_MOST_TERMS = 150
+
+
+def candidate_terms(levels: list[Integers]) -> tuple[Floats, NDArray[np.bool_]]:
+    """Each term's value at every setting, and which factors each term involves."""
+    polynomials = [_polynomials(level_of) for level_of in levels]
+    columns, involves = [], []
+    for size, greatest in _GREATEST_DEGREE.items():
+        for factors in itertools.combinations(range(len(levels)), size):
+            for degrees in itertools.product(
+                *(range(1, min(len(polynomials[f]), greatest + 1)) for f in factors)
+            ):
+                if sum(degrees) <= greatest:
+                    columns.append(
+                        np.prod([polynomials[f][d] for f, d in zip(factors, degrees, strict=True)], axis=0)
+                    )
+                    involves.append([f in factors for f in range(len(levels))])
+    return np.column_stack(columns), np.array(involves)
+
+
+def _polynomials(level_of: Integers) -> Floats:
+    """In the ranks, so that a linear and a log range are alike."""
+    places = 2 * (stats.rankdata(level_of) - 0.5) / len(level_of) - 1
+    degree = min(len(np.unique(level_of)) - 1, _GREATEST_DEGREE[1])
+    return np.linalg.qr(np.polynomial.legendre.legvander(places, degree))[0].T * math.sqrt(len(places))
+
+
+def select_terms(columns: Floats, y: Floats) -> list[int]:
+    """Add the most useful term at a time, and keep as many as the extended BIC prefers."""
+    n = len(y)
+    remaining, residual = columns - columns.mean(axis=0), y - y.mean()
+    penalty = math.log(n) + math.log(columns.shape[1])
+    floor = 1e-12 * (residual @ residual) + 1e-300
+    chosen: list[int] = []
+    criteria = [n * math.log(residual @ residual + floor)]
+    while len(chosen) < min(n // 3, _MOST_TERMS):
+        lengths = (remaining**2).sum(axis=0)
+        # A term that the chosen ones nearly span would get a wild coefficient.
+        gains = np.where(lengths > 0.2 * n, (residual @ remaining) ** 2 / np.maximum(lengths, 1e-12), 0)
+        if gains.max() <= floor:
+            break
+        chosen.append(int(gains.argmax()))
+        direction = remaining[:, chosen[-1]] / math.sqrt(lengths[chosen[-1]])
+        residual = residual - direction * (direction @ residual)
+        remaining -= np.outer(direction, direction @ remaining)
+        criteria.append(n * math.log(residual @ residual + floor) + penalty * len(chosen))
+    return chosen[: int(np.argmin(criteria))]

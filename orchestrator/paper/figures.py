@@ -1,0 +1,87 @@
+"""The paper's five figures, and the one that it lacks."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from orchestrator.analysis.samples import Sample
+from orchestrator.paper.claims import ELITIST
+from orchestrator.paper.experiments import Evidence
+from orchestrator.report import plots
+from orchestrator.report.page import Picture
+from orchestrator.report.style import COLOURS
+from orchestrator.report.trace_figure import draw_trace
+from orchestrator.store import tables
+from orchestrator.store.folder import Folder, Shelf
+
+NAMES = {
+    ELITIST: "(1+1)-CMA-ES with margin",
+    "cmawm": "CMA-ES with margin",
+    "one-plus-one-ea": "(1+1)-EA",
+    "cga": "cGA",
+    "pbil": "PBIL",
+}
+
+
+def figures(folder: Folder, evidence: Evidence) -> list[Picture]:
+    def methods(experiment: str) -> list[Sample]:
+        return [
+            sample for name, label in NAMES.items() for sample in evidence.samples(experiment, name, label)
+        ]
+
+    bare = [
+        *evidence.discrete(ELITIST, "(1+1), a tie is a success", postprocess=False, ties="success"),
+        *evidence.discrete("cmawm", NAMES["cmawm"], postprocess=False),
+        *evidence.discrete(ELITIST, "(1+1), a tie is a failure", postprocess=False, ties="failure"),
+    ]
+    edges = [
+        *evidence.samples("edge-margin", ELITIST, "pin (the authors' code)", edge_margin="pin"),
+        *evidence.samples("edge-margin", ELITIST, "floor (as printed)", edge_margin="floor"),
+    ]
+    budget = edges[0].budget // edges[0].dim if edges else 0
+    against_dim = [
+        (
+            "figure2",
+            methods("figure2"),
+            plots.COST_OVER_RATE,
+            "Figure 2. Mixed-integer problems: the median and quartiles of the successful trials' evaluations, "
+            "divided by the success rate. Rates below one are written beside their points.",
+        ),
+        ("figure3", methods("figure3"), plots.COST, "Figure 3. Integer problems: median and quartiles."),
+        ("figure4", methods("figure4"), plots.COST, "Figure 4. Binary problems: median and quartiles."),
+        ("figure5", bare, plots.SUCCESS_RATE, "Figure 5. Success rates without the post-process."),
+        (
+            "edge-margin",
+            edges,
+            plots.SUCCESS_RATE,
+            "Not in the paper: the margin at an end value, as printed and as the authors' code has it. Since many "
+            f"of these cells are hopeless, both rules get a budget of {budget:,}·N here, and not 10⁵·N.",
+        ),
+    ]
+    caption = (
+        "Figure 1. The (1+1) on SphereInt at N = 20, with and without the discretised mean. "
+        "Each row is the trial of median length. Distances of zero are not drawn."
+    )
+    return [Picture("figure1", _traces(folder, evidence), caption)] + [
+        Picture(name, plots.scaling(samples, measure, plots.variants_of(samples)), text)
+        for name, samples, measure, text in against_dim
+        if samples
+    ]
+
+
+def _traces(folder: Folder, evidence: Evidence) -> Figure:
+    figure = Figure(figsize=(10.5, 5.8), layout="constrained")
+    titles = {True: "With the discretised mean", False: "Without it"}
+    for row, (discretised, title) in zip(
+        figure.subfigures(2, squeeze=False).flat, titles.items(), strict=True
+    ):
+        row.suptitle(title, weight="bold", size=10)
+        for sample in evidence.samples("figure1", ELITIST, discretize_mean=discretised):
+            (results,) = sample.cells
+            typical = int(results.trial[np.argsort(results.evaluations)[len(results) // 2]])
+            if (table := folder.trace_table(results.cell, typical, Shelf.FULL_TRACES)) is not None:
+                colours = np.repeat(COLOURS[:2], sample.dim // 2).tolist()
+                draw_trace(row.subplots(1, 4), tables.as_trace(table), 0.0, colours)
+    kinds = [Line2D([], [], color=COLOURS[i], label=kind) for i, kind in enumerate(("continuous", "integer"))]
+    figure.legend(handles=kinds, loc="outside lower right", ncols=2)
+    return figure
