@@ -129,7 +129,7 @@ def connected(address: str | None, workers: int, modules: Iterable[str]) -> Iter
     import ray
 
     quiet: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
-    with ray_setup.short_temp_folder() as scratch:
+    with ray_setup.scratch_folder() as scratch:
         try:
             # Workers search the driver's folder first, where a user's own optimizer.py would hide ours.
             with contextlib.chdir(scratch):

@@ -4,12 +4,15 @@ import contextlib
 import os
 import secrets
 import socket
+import subprocess
+import sys
 import tempfile
 import urllib.parse
 from collections.abc import Iterator
 from pathlib import Path
 
 from optimizer.errors import InputError
+from orchestrator.execution import janitor
 
 # A trial is one core's work. Ray itself sets only the first of these.
 ONE_THREAD = dict.fromkeys(
@@ -49,11 +52,15 @@ def usable_cores() -> int:
 
 
 @contextlib.contextmanager
-def short_temp_folder() -> Iterator[Path]:
+def scratch_folder() -> Iterator[Path]:
+    """Start Ray from inside it, but step out again: what stands in it at the end is killed."""
     root = tempfile.gettempdir()
     root = root if len(os.fsencode(root)) <= _LONGEST_TEMP_ROOT else "/tmp"
-    with tempfile.TemporaryDirectory(prefix="ml-", dir=root, ignore_cleanup_errors=True) as folder:
-        yield Path(folder)
+    folder = Path(tempfile.mkdtemp(prefix="ml-", dir=root)).resolve()
+    command = [sys.executable, "-I", "-S", janitor.__file__, str(folder)]
+    # Leaving the block closes the pipe and waits for the janitor.
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
+        yield folder
 
 
 def check_reachable(address: str) -> None:

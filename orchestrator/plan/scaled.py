@@ -32,7 +32,9 @@ class Scaled:
 
     def text(self, digits: int = 15) -> str:
         scale = "N" if abs(self.power) == 1 else f"N^{abs(self.power):g}"
-        return f"{self.factor:.{digits}g}" + ("" if self.power == 0 else "/*"[self.power > 0] + scale)
+        return re.sub(r"e\+0?", "e", f"{self.factor:.{digits}g}") + (
+            "" if self.power == 0 else "/*"[self.power > 0] + scale
+        )
 
 
 def parse(value: Any) -> Scaled | None:

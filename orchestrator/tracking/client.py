@@ -76,6 +76,11 @@ class Client:
             if address.is_default:
                 own_database.follow_move(folder)
 
+    def flush(self) -> None:
+        if self.address.is_default:
+            with self._asking():
+                own_database.checkpoint(self.folder)
+
     def find_experiment(self, name: str) -> str | None:
         with self._asking():
             experiment = self._mlflow.get_experiment_by_name(name)

@@ -24,6 +24,7 @@ def sync(folder: Folder, name: str, address: Address, advance: Callable[[int], N
                 advance(1)
         finally:
             mirror.note_progress()
+        client.flush()
 
 
 def log_summary(
@@ -38,6 +39,7 @@ def log_summary(
     client.log_metrics(run, [(key, value, 0) for key, value in metrics.items()], revised=True)
     client.log_folder(run, files)
     client.update(run, "FINISHED", tags={"marginlab.version": __version__})
+    client.flush()
 
 
 def experiment_to_show(folder: Folder, address: Address, sweep: Sweep, advance: Callable[[int], None]) -> str:

@@ -79,6 +79,7 @@ class _Feeding:
         for mirror in self.mirrors.values():
             mirror.note_progress()
             mirror.close_running()
+        self.client.flush()
 
     def _mirror(self, name: str) -> Mirror:
         if name not in self.mirrors:

@@ -27,6 +27,13 @@ def use_write_ahead_log(folder: Folder) -> None:
         database.execute("PRAGMA journal_mode = WAL")
 
 
+def checkpoint(folder: Folder) -> None:
+    """Empty the write-ahead log, so that the database is whole in its one file."""
+    with _opened(folder) as database:
+        database.execute("PRAGMA busy_timeout = 500")
+        database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+
 def follow_move(folder: Folder) -> None:
     """MLflow stores absolute paths to artifacts. Point them at where the folder is now."""
     with _opened(folder) as database:

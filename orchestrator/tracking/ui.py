@@ -60,7 +60,7 @@ def serving(folder: Folder, address: Address, port: int) -> Iterator[subprocess.
             start_new_session=True,
         )
         try:
-            if not _wait_for(server, port):
+            if not wait_until_answering(server, port):
                 output.seek(0)
                 last_words = address.scrub(output.read().decode(errors="replace").strip()).splitlines()[-1:]
                 raise TrackingError(f"the MLflow server did not start: {''.join(last_words)}")
@@ -71,7 +71,7 @@ def serving(folder: Folder, address: Address, port: int) -> Iterator[subprocess.
             server.communicate()
 
 
-def _wait_for(server: subprocess.Popen[bytes], port: int) -> bool:
+def wait_until_answering(server: subprocess.Popen[bytes], port: int) -> bool:
     deadline = time.monotonic() + _STARTING_SECONDS
     while server.poll() is None and time.monotonic() < deadline:
         with contextlib.suppress(OSError), socket.create_connection((HOST, port), timeout=1):

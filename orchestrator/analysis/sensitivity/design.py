@@ -79,7 +79,7 @@ def design_of(cells: list[CellResults], notes: list[str]) -> Design | None:
     for results in cells:
         cell = results.cell
         table[cell.problem, cell.dim, cell.budget, cell.target][_setting_key(cell)].append(results)
-    keys = list(max(table.values(), key=len, default={}))
+    keys = max(map(list, table.values()), key=len) if table else []
     if len(keys) < 2:
         notes.append("No option has results for two values on one problem, so there is nothing to compare.")
         return None
@@ -135,7 +135,7 @@ def _block_arrays(groups: list[list[CellResults]], count: int, is_cost: bool) ->
     """The response and the successes, each setting × replicate."""
     rows = []
     for group in groups:
-        row = {}
+        row: dict[Any, Any] = {}
         for results in group:
             pairs = zip(_response(results, is_cost).tolist(), results.success.tolist(), strict=True)
             row |= {
