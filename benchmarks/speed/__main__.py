@@ -1,0 +1,29 @@
+"""python -m benchmarks.speed [PART...]"""
+
+import os
+import sys
+
+# Before NumPy loads: every contestant gets one core.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+from benchmarks.speed import evaluations, sweeps
+from benchmarks.speed.scoring import Scores
+
+PARTS = {
+    "evaluation": evaluations.against_peers,
+    "growth": evaluations.growth_with_n,
+    "library": evaluations.from_python,
+    "throughput": sweeps.throughput,
+    "utilisation": sweeps.utilisation,
+    "scale": sweeps.many_trials,
+    "cells": sweeps.many_cells,
+}
+
+if unknown := set(sys.argv[1:]) - PARTS.keys():
+    sys.exit(f"unknown part {unknown.pop()!r}; known: {', '.join(PARTS)}")
+scores = Scores()
+for name in sys.argv[1:] or PARTS:
+    print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
+    PARTS[name](scores)
+print(f"\n{scores.met} of {scores.met + scores.missed} targets met")
+sys.exit(1 if scores.missed else 0)

@@ -1,0 +1,41 @@
+"""Timing contestants fairly, and printing each figure beside its target."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Mapping
+
+ROUNDS = 7
+
+Contestant = Callable[[int], int]  # runs with a seed, and returns how many evaluations it made
+
+
+def microseconds(contestants: Mapping[str, Contestant], seconds: float = 0.15) -> dict[str, float]:
+    """For an evaluation: the median of rounds that take turns, so that a noisy moment hits all alike."""
+    rounds: dict[str, list[float]] = {name: [] for name in contestants}
+    for run in contestants.values():
+        run(0)  # compiling is not timed
+    seed = 0
+    for _ in range(ROUNDS):
+        for name, run in contestants.items():
+            began, evaluations = time.perf_counter(), 0
+            while time.perf_counter() - began < seconds:
+                evaluations += run(seed := seed + 1)
+            rounds[name].append((time.perf_counter() - began) / evaluations * 1e6)
+    return {name: statistics.median(times) for name, times in rounds.items()}
+
+
+class Scores:
+    def __init__(self) -> None:
+        self.met = self.missed = 0
+
+    def show(
+        self, what: str, value: float, unit: str = "", least: float = -math.inf, most: float = math.inf
+    ) -> None:
+        verdict = ""
+        if math.isfinite(least) or math.isfinite(most):
+            is_met = least <= value <= most
+            self.met, self.missed = self.met + is_met, self.missed + (not is_met)
+            target = f"≥ {least:g}" if math.isfinite(least) else f"≤ {most:g}"
+            verdict = f"target {target}: {'met' if is_met else 'MISSED'}"
+        print(f"  {what:<58} {float(f'{value:.3g}'):>9,g} {unit:<3} {verdict}".rstrip(), flush=True)
