@@ -1,0 +1,52 @@
+# Every target sets up what it needs, in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+OUT ?= marginlab-results
+
+BIN := $(VENV)/bin
+SWEEPS := orchestrator/sweeps
+
+.PHONY: demo ui reproduce study test lint bench clean
+
+demo: $(VENV)/.installed
+	@$(BIN)/marginlab run $(SWEEPS)/demo.toml --out $(OUT)
+	@echo "From this checkout, that is: make ui"
+
+ui: $(VENV)/.installed
+	$(BIN)/marginlab ui --out $(OUT)
+
+reproduce: $(VENV)/.installed
+	$(BIN)/marginlab reproduce --out $(OUT)
+
+study: $(VENV)/.installed
+	for sweep in alpha joint; do \
+		$(BIN)/marginlab run $(SWEEPS)/study/$$sweep.toml --out $(OUT) > /dev/null && \
+		$(BIN)/marginlab sensitivity --out $(OUT) || exit; \
+	done
+	$(BIN)/marginlab run $(SWEEPS)/study/check.toml --out $(OUT) > /dev/null
+	$(BIN)/marginlab report --out $(OUT)
+
+test: lint
+	$(BIN)/pytest
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.speed $(ONLY)
+
+clean:
+	rm -rf $(VENV) build dist .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@ $(VENV)/.installed

@@ -1,0 +1,176 @@
+"""Driving the real command, with the real Ray and the real MLflow."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import psutil
+
+from orchestrator.store.folder import Folder
+from orchestrator.tracking import ui
+
+COMMAND = str(Path(sys.executable).with_name("marginlab"))
+PATIENCE = 400  # seconds; it only keeps a broken run from hanging the suite
+
+
+def marginlab(*arguments, status=0, env=None, wrapper=(), **keywords):
+    command = [*wrapper, COMMAND, *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=PATIENCE, env=os.environ | (env or {}), **keywords
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def results(*arguments):
+    return json.loads(marginlab("results", "--format", "json", *arguments).stdout, parse_constant=_refuse)
+
+
+def _refuse(constant):
+    raise AssertionError(f"{constant} is not strict JSON")
+
+
+def without_seconds(rows):
+    return [{key: value for key, value in row.items() if key != "seconds"} for row in rows]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    return value
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Background:
+    """A command that runs on, while the test watches its processes and their sockets."""
+
+    def __init__(self, *arguments, env=None, wrapper=()):
+        self._errors = tempfile.TemporaryFile("a+")  # noqa: SIM115
+        command = [*wrapper, COMMAND, *map(str, arguments)]
+        self.process = psutil.Popen(
+            command, stdout=subprocess.PIPE, stderr=self._errors, text=True, env=os.environ | (env or {})
+        )
+        self.family, self.addresses, self.command_lines = set(), set(), set()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in filter(is_alive, [self.process, *self.family]):
+            process.kill()
+        self.process.communicate()
+
+    @property
+    def errors(self):
+        self._errors.seek(0)
+        return self._errors.read()
+
+    def look(self):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            self.family |= {self.process, *self.process.children(recursive=True)}
+        for process in self.family:
+            with contextlib.suppress(psutil.Error):
+                self.command_lines.add(" ".join(process.cmdline()))
+                self.addresses |= {
+                    end.ip for c in process.net_connections() for end in (c.laddr, c.raddr) if end
+                }
+
+    def until(self, condition):
+        def met():
+            self.look()
+            over = self.process.poll() is not None
+            value = condition()
+            assert value or not over, self.errors
+            return value
+
+        return wait_for(met)
+
+    def finish(self):
+        """Its exit status, once none of its processes is left."""
+        self.until(lambda: self.process.poll() is not None)
+        wait_for(lambda: not any(map(is_alive, self.family)))
+        assert "Traceback" not in self.errors
+        return self.process.returncode
+
+
+def stored_trials(out="marginlab-results"):
+    names = [path.stem.split("-") for path in Path(out).glob("trials/*/[!.]*.parquet")]
+    return sum(int(last) - int(first) + 1 for first, last in names)
+
+
+class Tracked:
+    """An experiment, as MLflow's own client sees it."""
+
+    def __init__(self, name, uri=None):
+        import mlflow
+
+        uri = uri or f"sqlite:///{Path('marginlab-results/mlflow.db').resolve()}"
+        mlflow.set_tracking_uri(uri)
+        os.environ.pop("MLFLOW_TRACKING_URI", None)  # or the next command would obey it
+        self.client = mlflow.MlflowClient(uri)
+        self.experiment = self.client.get_experiment_by_name(name).experiment_id
+
+    def runs(self, kind=None):
+        runs = self.client.search_runs([self.experiment], max_results=5000)
+        return [run for run in runs if kind in (None, run.data.tags["marginlab.kind"])]
+
+    def history(self, run, key):
+        return sorted(
+            (point.step, point.value) for point in self.client.get_metric_history(run.info.run_id, key)
+        )
+
+    def download(self, run, path):
+        return Path(self.client.download_artifacts(run.info.run_id, path, tempfile.mkdtemp()))
+
+    def assert_each_run_once(self, cells, trials):
+        runs = self.runs()
+        assert Counter(run.data.tags["marginlab.kind"] for run in runs) == Counter(cell=cells, trial=trials)
+        assert len({run.data.tags["marginlab.key"] for run in runs}) == len(runs)
+        assert {run.info.status for run in runs} == {"FINISHED"}
+
+
+class TrackingServer:
+    """`mlflow server` on loopback, which keeps its data when it is killed and started again."""
+
+    def __init__(self, folder):
+        self._folder, self._port, self._process = Folder(folder).root, ui.free_port(0), None
+        self.uri = f"http://127.0.0.1:{self._port}"
+
+    def start(self):
+        options = ["--host", "127.0.0.1", "--port", str(self._port), "--workers", "1"]
+        options += [
+            "--backend-store-uri",
+            f"sqlite:///{self._folder}/server.db",
+            "--artifacts-destination",
+            str(self._folder),
+        ]
+        self._process = psutil.Popen(
+            [sys.executable, "-m", "mlflow", "server", *options],
+            env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
+            cwd=self._folder,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        assert ui.wait_until_answering(self._process, self._port)
+
+    def kill(self):
+        if is_alive(self._process):
+            family = [self._process, *self._process.children(recursive=True)]
+            for process in family:
+                process.kill()
+            wait_for(lambda: not any(map(is_alive, family)))
+            self._process.wait()

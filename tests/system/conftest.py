@@ -1,0 +1,44 @@
+import pytest
+
+SLOW_PROBLEM = """
+import time
+from benchmarks import Problem
+from optimizer import Integer, Real, Space
+from shapes import bowl
+
+def objective(x):
+    time.sleep(0.004)
+    return bowl(x)
+
+def problem(dim):
+    return Problem(objective=objective, space=Space([Real(-3, 5)] * (dim - 1) + [Integer(-5, 9)]))
+"""
+
+
+@pytest.fixture
+def slow_sweep(here):
+    """A sweep file with 60 trials of a fifth of a second, on a user's problem that has a helper."""
+    (here / "lab").mkdir()
+    (here / "lab/slow.py").write_text(SLOW_PROBLEM)
+    (here / "lab/shapes.py").write_text("def bowl(x):\n    return float(x @ x)\n")
+    (here / "lab/slow.toml").write_text(
+        'trials = 20\ntrial_runs = 2\n[[grid]]\nproblem = "slow.py:problem"\ndim = [2, 3, 4]\nbudget = 50\n'
+    )
+    return here / "lab/slow.toml"
+
+
+@pytest.fixture
+def undisturbed(slow_sweep, tmp_path_factory):
+    """The results of that sweep, computed with no Ray and no waiting."""
+    from unittest import mock
+
+    from driving import without_seconds
+    from support import stored
+
+    from orchestrator.analysis.rows import trial_rows
+    from orchestrator.plan.planner import plan
+    from orchestrator.plan.request import Request
+
+    sweep = plan(Request(slow_sweep))
+    with mock.patch("time.sleep"):
+        return without_seconds(trial_rows(stored(tmp_path_factory.mktemp("undisturbed"), sweep), sweep))

@@ -1,0 +1,141 @@
+"""A two-node cluster and a real tracking server, with each part killed in turn."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from driving import (
+    Background,
+    Tracked,
+    TrackingServer,
+    marginlab,
+    results,
+    stored_trials,
+    wait_for,
+    without_seconds,
+)
+
+from orchestrator.execution.ray_setup import private_ray_environment
+
+
+class Nodes:
+    def __init__(self):
+        self.env = private_ray_environment()
+        script = Path(__file__).with_name("two_nodes.py")
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = psutil.Popen([sys.executable, script], env=os.environ | self.env, **pipes)
+        self.env["RAY_ADDRESS"] = self.process.stdout.readline().strip()
+        assert self.env["RAY_ADDRESS"].startswith("127.0.0.1:")
+
+    def do(self, order):
+        print(order, file=self.process.stdin, flush=True)
+        assert self.process.stdout.readline() == "done\n"
+
+    def busy_workers(self):
+        return [
+            child for child in self.process.children(recursive=True) if child.name().startswith("ray::_task")
+        ]
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    nodes = Nodes()
+    nodes.do("add")
+    yield nodes
+    nodes.process.communicate()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    server = TrackingServer(tmp_path_factory.mktemp("server"))
+    server.start()
+    yield server
+    server.kill()
+
+
+@pytest.mark.parametrize("victim", ["worker", "node", "driver", "tracking server"])
+def test_nothing_is_lost_or_doubled_whatever_dies(nodes, server, slow_sweep, undisturbed, victim):
+    uri = server.uri.replace("//", "//ada:s3cret@")
+    arguments = ["run", slow_sweep, "--name", victim, "--tracking-uri", uri]
+    with Background(*arguments, env=nodes.env) as run:
+        run.until(lambda: stored_trials() >= 22)
+        if victim == "worker":
+            wait_for(nodes.busy_workers)[0].kill()
+        elif victim == "node":
+            nodes.do("kill")
+            nodes.do("add")
+        elif victim == "driver":
+            run.process.kill()
+        else:
+            server.kill()
+        assert run.finish() == {"worker": 0, "node": 0, "driver": -9, "tracking server": 1}[victim]
+
+    if victim == "driver":
+        marginlab(*arguments, env=nodes.env)
+    elif victim == "tracking server":
+        assert "MLflow is behind" in run.errors and stored_trials() == 60
+        server.start()
+        marginlab("sync")
+
+    assert without_seconds(results("--per-trial")) == undisturbed
+    assert len(pd.read_parquet("marginlab-results/trials")) == 60
+    tracked = Tracked(victim, server.uri)
+    tracked.assert_each_run_once(cells=3, trials=6)
+    assert all(
+        len(pd.read_parquet(tracked.download(cell, "trials.parquet"))) == 20 for cell in tracked.runs("cell")
+    )
+    assert "s3cret" not in run.errors
+    assert not any(
+        b"s3cret" in path.read_bytes() for path in Path("marginlab-results").rglob("*") if path.is_file()
+    )
+
+
+WHERE = """
+import os, time, optimizer, ray
+from benchmarks import Problem
+
+def objective(x):
+    assert "py_modules" in optimizer.__file__, "our packages were not sent"
+    time.sleep(0.3)
+    return int(ray.get_runtime_context().get_node_id()[:8], 16)
+
+problem = Problem(objective=objective, space=optimizer.Space([optimizer.Real()]))
+"""
+ON_WHICH_NODE = [
+    "run",
+    "--problem",
+    "where.py:problem",
+    "--budget",
+    "1",
+    "--trials",
+    "120",
+    "--trial-runs",
+    "0",
+]
+
+
+@pytest.fixture
+def old_numba(here):
+    (here / "where.py").write_text(WHERE)
+    (record := here / "old/numba-0.1.0.dist-info").mkdir(parents=True)
+    (record / "METADATA").write_text("Name: numba\nVersion: 0.1.0\n")
+    return record.parent
+
+
+def test_a_node_that_joins_gets_work_unless_its_packages_differ(nodes, old_numba):
+    with Background(*ON_WHICH_NODE, env=nodes.env) as run:
+        run.until(stored_trials)
+        nodes.do(f"add {old_numba}")
+        nodes.do("add")
+        assert run.finish() == 0
+    assert "gets no work: numba is 0.1.0" in run.errors
+    assert len({row["best_f"] for row in results("--per-trial")}) == 3
+
+    refusal = marginlab(*ON_WHICH_NODE, "--seed", "1", status=2, env=nodes.env).stderr.splitlines()[-1]
+    assert "127.0.0.1" in refusal and "numba is 0.1.0" in refusal
+    nodes.do("kill")
+    nodes.do("kill")

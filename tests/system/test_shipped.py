@@ -1,0 +1,61 @@
+"""What we ship for users to run: the reproduction and the examples."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from driving import Tracked, marginlab, results
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_quick_reproduction_is_whole_and_says_that_it_is_reduced(here):
+    assert "Reduced run" in marginlab("reproduce", "--quick").stdout
+    made = here / "marginlab-results/reproduce"
+    assert all(
+        (made / f"figure{n}.{kind}").stat().st_size > 5000 for n in range(1, 6) for kind in ("png", "pdf")
+    )
+    page, claims = (made / "report.html").read_text(), json.loads((made / "claims.json").read_text())
+    assert "reduced run" in page and page.count("<img") == 6
+    assert page.count(">does not hold<") == sum(not claim["holds"] for claim in claims)
+    assert {claim["section"]: claim["holds"] for claim in claims[:3]} == {
+        "3.2": True,
+        "3.3": False,
+        "4.1": True,
+    }
+    assert Tracked("reproduce").runs("summary")[0].data.metrics["claims"] == len(claims)
+
+
+def printed_by(*arguments):
+    return subprocess.check_output([sys.executable, *arguments], text=True)
+
+
+def test_the_tuned_classifier_is_accurate():
+    assert float(re.search(r"accuracy (\S+)", printed_by(ROOT / "examples/tune_classifier.py"))[1]) > 0.97
+
+
+def test_the_pressure_vessel_reaches_the_published_optimum():
+    assert (
+        6059.71
+        <= float(re.search(r"cost (\S+)", printed_by(ROOT / "examples/pressure_vessel.py"))[1])
+        <= 6059.72
+    )
+
+
+def test_a_users_optimizer_runs_beside_ours(here):
+    marginlab("run", ROOT / "examples/own_optimizer.toml", "--trials", "5", "--trial-runs", "0")
+    rows = results()
+    assert {row["optimizer"] for row in rows} == {
+        "own_optimizer.py:LocalSearch",
+        "one-plus-one-ea",
+        "elitist-cmawm",
+    }
+    assert all(row["success_rate"] == 1 for row in rows)
+
+
+def test_the_readmes_program_runs():
+    (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert len(program.splitlines()) < 10
+    assert "'layers': 3" in printed_by("-c", program)
