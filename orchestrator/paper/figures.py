@@ -9,7 +9,7 @@ from orchestrator.paper.claims import ELITIST
 from orchestrator.paper.experiments import Evidence
 from orchestrator.report import plots
 from orchestrator.report.page import Picture
-from orchestrator.report.style import COLOURS
+from orchestrator.report.palette import COLOURS
 from orchestrator.report.trace_figure import draw_trace
 from orchestrator.store import tables
 from orchestrator.store.folder import Folder, Shelf

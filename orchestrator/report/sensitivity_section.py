@@ -17,7 +17,8 @@ from orchestrator.analysis.sensitivity.tuning import MAP_BINS, Curve, bins_of, h
 from orchestrator.plan.labels import show
 from orchestrator.report import sensitivity_text as text
 from orchestrator.report.page import Block, Picture, Section
-from orchestrator.report.style import COLOURS, literal, panels, plain_log_axis
+from orchestrator.report.palette import COLOURS
+from orchestrator.report.style import literal, panels, plain_log_axis
 
 MOST_MAPS = 6
 MOST_PANELS = 24

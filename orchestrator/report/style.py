@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from orchestrator.report.palette import COLOURS
+
 mpl.rcParams.update(
     {
         "font.size": 9,
@@ -30,8 +32,6 @@ mpl.rcParams.update(
 )
 warnings.filterwarnings("ignore", message="Glyph .* missing from font")
 
-# Okabe and Ito's palette, which survives colour blindness. Markers make it survive print.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 _MARKERS = "os^DvPX"
 _DASHES = ("-", "--", ":", "-.")
 

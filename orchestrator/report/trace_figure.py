@@ -12,7 +12,8 @@ from benchmarks.trace import Trace
 from optimizer.domain import Floats, Integers
 from orchestrator.plan.labels import show
 from orchestrator.plan.sweep import Cell
-from orchestrator.report.style import COLOURS, literal
+from orchestrator.report.palette import COLOURS
+from orchestrator.report.style import literal
 
 _MOST_LINES = 200
 

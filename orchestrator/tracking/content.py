@@ -53,9 +53,10 @@ def as_key(name: str) -> str:
 
 
 def cell_series(cell: Cell, curves: Curves) -> Iterator[Point]:
-    for name, values in (("f_q1", curves.q1), ("f_median", curves.median), ("f_q3", curves.q3)):
-        yield from _series(name, values, curves.evaluations)
-        yield from _series(f"log10_{name}", _log_gap(cell, values), curves.evaluations)
+    for name, values in (("q1", curves.q1), ("median", curves.median), ("q3", curves.q3)):
+        yield from _series(f"f_{name}", values, curves.evaluations)
+        # The slash gives these a section of their own, which the chart view shows first.
+        yield from _series(f"log10_f/{name}", _log_gap(cell, values), curves.evaluations)
     yield from _series("log10_sigma_median", _log10(curves.sigma), curves.evaluations)
 
 

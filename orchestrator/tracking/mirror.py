@@ -5,6 +5,7 @@ is written only after its content, so work that was cut short is simply done aga
 """
 
 import contextlib
+import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from orchestrator.analysis.results import CellResults, read_results
 from orchestrator.analysis.summary import summarize
 from orchestrator.plan.labels import cell_labels
 from orchestrator.plan.sweep import Cell, Sweep, digest
+from orchestrator.report.palette import COLOURS
 from orchestrator.store.folder import Folder, Shelf
 from orchestrator.tracking import content, ledger, selection
 from orchestrator.tracking.client import KEY, KIND, PARENT, Client, Run
@@ -31,6 +33,7 @@ class Mirror:
         self.client, self.folder, self.sweep = client, folder, sweep
         self.experiment = client.experiment(sweep.name)
         self._labels = cell_labels(sweep.cells)
+        self._colours = dict(zip(self._labels, itertools.cycle(COLOURS), strict=False))
         self._definition = content.definition_files(sweep)
         self._definition_digest = digest(self._definition)
         self._states: dict[str, str] = {}
@@ -75,7 +78,7 @@ class Mirror:
             return
         run = run or self._create(cell.id, "cell", self._labels[cell.id], {})
         self.client.log_params(run, content.params(cell))
-        tags = {_CURRENT: "true", **content.written_tags(cell)}
+        tags = {_CURRENT: "true", "mlflow.runColor": self._colours[cell.id], **content.written_tags(cell)}
 
         whole = self._children[run.id] >= int(run.tags.get(_CHILDREN, 0))
         if running or run.tags.get(_STATE) != state or not whole:

@@ -88,7 +88,7 @@ def test_mlflow_has_cells_trials_series_and_files(copied):
         cell.data.metrics[key] == expected[key]
         for key in ("success_rate", "evals_median", "evals_q1", "evals_q3", "ert")
     )
-    assert tracked.history(cell, "log10_f_median")[-1][1] <= -10
+    assert tracked.history(cell, "log10_f/median")[-1][1] <= -10
     assert len(pd.read_parquet(tracked.download(cell, "trials.parquet"))) == 3
     assert set(pd.read_parquet(tracked.download(cell, "traces.parquet")).trial) == {0, 1, 2}
 
