@@ -7,7 +7,7 @@ import sys
 
 from optimizer.errors import InputError
 from orchestrator.cli import analyse, inspect, running, terminal  # noqa: F401 (they add the commands)
-from orchestrator.cli.common import BAD_INPUT, INCOMPLETE, INTERRUPTED, app
+from orchestrator.cli.common import BAD_INPUT, INCOMPLETE, app
 
 
 def main() -> None:
@@ -15,10 +15,6 @@ def main() -> None:
     terminal.show_log()
     try:
         app(prog_name="marginlab")
-    except SystemExit as ending:
-        if ending.code == INTERRUPTED:
-            terminal.say("interrupted; what was stored is kept, and the same command carries on from there")
-        raise
     except InputError as error:
         terminal.complain(str(error))
         sys.exit(BAD_INPUT)

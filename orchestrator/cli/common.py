@@ -11,7 +11,7 @@ import typer
 from orchestrator import DEFAULT_OUT, __version__
 from orchestrator.cli import terminal
 
-INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+INCOMPLETE, BAD_INPUT = 1, 2  # exit statuses; Typer gives 130 for an interruption
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None

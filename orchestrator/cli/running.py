@@ -159,8 +159,12 @@ def execute(sweeps: Sequence["Sweep"], venue: "Venue", out: Path, fail_fast: boo
     from orchestrator.execution.session import run_sweeps
     from orchestrator.report.text import counted
 
-    with terminal.showing_progress() as progress:
-        tally = run_sweeps(sweeps, venue, progress, fail_fast)
+    try:
+        with terminal.showing_progress() as progress:
+            tally = run_sweeps(sweeps, venue, progress, fail_fast)
+    except KeyboardInterrupt:
+        terminal.say("Interrupted. What was stored is kept, and the same command carries on from there.")
+        raise
     if tally.failed:
         terminal.complain(f"{counted(tally.failed, 'trial')} failed; the same command tries again")
     if tally.tracking_fault:

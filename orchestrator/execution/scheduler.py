@@ -40,6 +40,8 @@ def schedule(cluster: Cluster, work: Iterable[Batch]) -> Generator[tuple[Batch, 
     """Run `work`, and pass on what the workers report. `Ended` names the trials that will run again."""
     backlog = Backlog(work)
     flights: dict[Task, _Flight] = {}
+    if backlog and not cluster.cores():
+        log.warning("the cluster has no cores yet; the work waits for nodes to join")
     try:
         while backlog or flights:
             # Twice the cores: no core waits for the driver, and an autoscaler sees demand.

@@ -82,6 +82,10 @@ def _traces(folder: Folder, evidence: Evidence) -> Figure:
             if (table := folder.trace_table(results.cell, typical, Shelf.FULL_TRACES)) is not None:
                 colours = np.repeat(COLOURS[:2], sample.dim // 2).tolist()
                 draw_trace(row.subplots(1, 4), tables.as_trace(table), 0.0, colours)
+    for above, below in zip(figure.axes[:4], figure.axes[4:], strict=False):
+        limits = (*above.get_ylim(), *below.get_ylim())
+        for panel in (above, below):
+            panel.set_ylim(min(limits), max(limits))
     kinds = [Line2D([], [], color=COLOURS[i], label=kind) for i, kind in enumerate(("continuous", "integer"))]
     figure.legend(handles=kinds, loc="outside lower right", ncols=2)
     return figure

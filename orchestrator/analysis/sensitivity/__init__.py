@@ -1,4 +1,4 @@
-"""Which options matter, and where to set them. docs/sensitivity.md describes the method."""
+"""Which options matter, and where to set them. docs/analysis.md describes the method."""
 
 from dataclasses import dataclass
 
