@@ -33,7 +33,7 @@ class Format(StrEnum):
 
 @app.command()
 def report(name: Name = None, tracking_uri: TrackingUri = None, out: Out = DEFAULT_OUT) -> None:
-    """Write a sweep's tables, figures and comparisons as one HTML page, and log it to MLflow."""
+    """Write a sweep's tables and figures as an HTML page."""
     from orchestrator.store.folder import Folder, file_name
     from orchestrator.tracking.address import Address
 
@@ -60,7 +60,7 @@ def sensitivity(
     tracking_uri: TrackingUri = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Say which of a sweep's options matter and where to set them, and log that to MLflow."""
+    """Say which options matter, and where to set them."""
     from orchestrator.store.folder import Folder, file_name
     from orchestrator.tracking.address import Address
 
@@ -113,7 +113,7 @@ def reproduce(
     tracking_uri: TrackingUri = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Redo every experiment of the paper, and say which of its claims hold."""
+    """Redo the paper, and say which of its claims hold."""
     from orchestrator.paper.experiments import paper_sweeps
 
     sweeps = paper_sweeps(quick)

@@ -49,10 +49,12 @@ def _marginlab(
     """Sweeps of mixed-integer black-box optimizers, run on Ray and tracked in MLflow."""
 
 
-def command_line(command: str, name: str, out: Path) -> str:
+def command_line(command: str, name: str, out: Path, tracking_uri: str | None = None) -> str:
     """A command to copy, about the same sweep."""
-    folder = [] if out == DEFAULT_OUT else ["--out", str(out)]
-    return shlex.join(["marginlab", command, *folder, *(["--"] if name.startswith("-") else []), name])
+    words = ["marginlab", command]
+    words += [] if out == DEFAULT_OUT else ["--out", str(out)]
+    words += ["--tracking-uri", tracking_uri] if tracking_uri else []
+    return shlex.join([*words, *(["--"] if name.startswith("-") else []), name])
 
 
 @contextlib.contextmanager

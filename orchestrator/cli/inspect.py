@@ -50,7 +50,7 @@ def results(
 
 @app.command()
 def status(name: Name = None, out: Out = DEFAULT_OUT) -> None:
-    """Count a sweep's trials: done, missing, failed, and not yet in MLflow. It works while the sweep runs."""
+    """Count trials: done, missing, failed, not yet in MLflow."""
     from orchestrator.analysis.results import read_sweep
     from orchestrator.store.folder import Folder
     from orchestrator.store.writer import is_being_written
@@ -64,7 +64,7 @@ def status(name: Name = None, out: Out = DEFAULT_OUT) -> None:
         "done": sum(map(len, cells)),
         "missing": sum(cell.missing for cell in cells),
         "failed": sum(len(cell.failures) for cell in cells),
-        "not yet in MLflow": untracked_trials(folder, sweep),
+        "not yet in MLflow": untracked_trials(folder, sweep, sweep.tracking_uri),
     }
     terminal.print_table(["sweep", sweep.name], [[key, str(count)] for key, count in counts.items()])
     for error in list(dict.fromkeys(error for cell in cells for error in cell.failures.values()))[:5]:
@@ -94,7 +94,7 @@ def list_names() -> None:
 
 @app.command()
 def sync(name: Name = None, tracking_uri: TrackingUri = None, out: Out = DEFAULT_OUT) -> None:
-    """Bring MLflow up to date with a sweep's stored results, and restore its deleted runs."""
+    """Bring MLflow up to date, and restore deleted runs."""
     from orchestrator.store.folder import Folder
     from orchestrator.tracking import commands
     from orchestrator.tracking.address import Address
@@ -117,7 +117,7 @@ def ui(
     tracking_uri: TrackingUri = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Serve the MLflow UI on loopback, and print the link to a sweep's cells."""
+    """Serve the MLflow UI on loopback, and print its link."""
     from orchestrator.store.folder import Folder
     from orchestrator.tracking import commands
     from orchestrator.tracking import ui as server

@@ -26,7 +26,7 @@ def _option(metavar: str, help: str, *names: str) -> Any:
 @app.command()
 def run(
     sweep_file: Annotated[
-        Path | None, typer.Argument(metavar="[SWEEP.toml]", help="Flags override it.")
+        Path | None, typer.Argument(metavar="SWEEP.toml", help="Flags override it.")
     ] = None,
     name: Annotated[
         str | None, _option("NAME", "The sweep's name.  [default: the file's or the problem's]", "--name")
@@ -36,7 +36,9 @@ def run(
     instance: Annotated[
         list[str] | None, _option("I", "Instances, where a problem has them.  [default: 1]")
     ] = None,
-    optimizer: Annotated[list[str] | None, _option("O", "Likewise.  [default: elitist-cmawm]")] = None,
+    optimizer: Annotated[
+        list[str] | None, _option("O", "A name or FILE.py:NAME.  [default: elitist-cmawm]")
+    ] = None,
     settings: Annotated[
         list[str] | None, _option("OPTION=V1,V2", "Sweep an option: alpha=0.25/N,1/N", "--set")
     ] = None,
@@ -105,7 +107,8 @@ def run(
         terminal.say(
             f"… and {len(sweep.cells) - _ROWS_SHOWN:,} more cells: {command_line('results', sweep.name, out)}"
         )
-    terminal.say(f"\nCompare the cells in MLflow: {command_line('ui', sweep.name, out)}")
+    to_open = command_line("ui", sweep.name, out, venue.tracking.to_store)
+    terminal.say(f"\nCompare the cells in the MLflow UI: {to_open}")
     raise typer.Exit(0 if complete else INCOMPLETE)
 
 
@@ -180,7 +183,10 @@ def replay(
     trial_id: Annotated[str, typer.Argument(help="From `results --per-trial`, or a trial's run in MLflow.")],
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Run one trial again with its full trace, and check that it ends as stored."""
+    """Run one trial again, with its full trace.
+
+    It draws the four panels, and checks that the trial ends as stored.
+    """
     from orchestrator.store.folder import Folder
 
     folder = Folder(out)

@@ -1,6 +1,7 @@
 """The shape of a sweep file. Flags are checked by the same models."""
 
 import math
+import unicodedata
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
@@ -39,8 +40,8 @@ def _text(value: Any) -> str:
 
 
 def _sweep_name(name: str) -> str:
-    if len(name) > limits.NAME_CHARACTERS or not name.isprintable():
-        raise InputError(f"a name has at most {limits.NAME_CHARACTERS} characters, all printable")
+    if len(name) > limits.NAME_CHARACTERS or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
+        raise InputError(f"a name has at most {limits.NAME_CHARACTERS} characters, and no control character")
     return name
 
 

@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PASTED = {"“”‘’": 'use straight quotes (")', "\N{NO-BREAK SPACE}": "replace the no-break spaces"}
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def _read(file: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     except (ValueError, RecursionError) as error:
-        hint = '; use straight quotes (")' if set(text) & set("“”‘’") else ""
+        hint = "".join(f"; {advice}" for marks, advice in _PASTED.items() if set(text) & set(marks))
         raise InputError(f"{file} is not valid TOML: {error}{hint}") from None
 
 

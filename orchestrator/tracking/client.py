@@ -192,7 +192,7 @@ class Client:
         except Exception as error:
             # MLflow lets through the errors of requests, SQLAlchemy and each database driver.
             cause: BaseException = error
-            while earlier := cause.__cause__ or cause.__context__:
+            while (earlier := cause.__cause__ or cause.__context__) and not isinstance(earlier, KeyError):
                 cause = earlier
             text = " ".join(self.address.scrub(str(cause) or type(cause).__name__).split())[:300]
             raise TrackingError(f"MLflow at {self.address}: {text}") from None

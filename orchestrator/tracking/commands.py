@@ -9,6 +9,7 @@ from orchestrator.store.folder import Folder
 from orchestrator.store.writer import is_being_written, locked
 from orchestrator.tracking.address import Address
 from orchestrator.tracking.client import KEY, KIND, Client
+from orchestrator.tracking.ledger import untracked_trials
 from orchestrator.tracking.mirror import Mirror, close_abandoned
 
 
@@ -43,8 +44,9 @@ def log_summary(
 
 
 def experiment_to_show(folder: Folder, address: Address, sweep: Sweep, advance: Callable[[int], None]) -> str:
-    """The sweep's experiment. If it is not there, as in a folder copied without its MLflow, it is made."""
+    """The sweep's experiment. If it is behind, as in a folder copied without its MLflow, it is filled first."""
     client = Client(folder, address)
-    if client.find_experiment(sweep.name) is None and not is_being_written(folder):
+    behind = client.find_experiment(sweep.name) is None or untracked_trials(folder, sweep, address.to_store)
+    if behind and not is_being_written(folder):
         sync(folder, sweep.name, address, advance)
     return client.experiment(sweep.name)

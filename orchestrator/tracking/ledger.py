@@ -19,12 +19,12 @@ def note(folder: Folder, sweep: Sweep, uri: str | None, states: dict[str, str]) 
     files.write_json(_path(folder, sweep, uri), {"states": states})
 
 
-def untracked_trials(folder: Folder, sweep: Sweep) -> int:
-    """How many stored trials have yet to reach the MLflow that the sweep was last run with."""
+def untracked_trials(folder: Folder, sweep: Sweep, uri: str | None) -> int:
+    """How many stored trials have yet to reach the MLflow at `uri`, or the default one."""
     states: dict[str, str] = {}
-    if sweep.tracking_uri is not None or (folder.root / DATABASE).exists():
+    if uri is not None or (folder.root / DATABASE).exists():
         with folder.skipping_unreadable():
-            states = files.read_json(_path(folder, sweep, sweep.tracking_uri))["states"]
+            states = files.read_json(_path(folder, sweep, uri))["states"]
     sent = {id: int(state.partition("-")[0]) for id, state in states.items()}
     return sum(max(folder.count(Shelf.TRIALS, cell) - sent.get(cell.id, 0), 0) for cell in sweep.cells)
 
