@@ -19,12 +19,10 @@ reproduce: $(VENV)/.installed
 	$(BIN)/marginlab reproduce --out $(OUT)
 
 study: $(VENV)/.installed
-	for sweep in alpha joint; do \
+	for sweep in alpha joint check-mixed check-discrete; do \
 		$(BIN)/marginlab run $(SWEEPS)/study/$$sweep.toml --out $(OUT) > /dev/null && \
 		$(BIN)/marginlab sensitivity --out $(OUT) || exit; \
 	done
-	$(BIN)/marginlab run $(SWEEPS)/study/check.toml --out $(OUT) > /dev/null
-	$(BIN)/marginlab report --out $(OUT)
 
 test: lint
 	$(BIN)/pytest
