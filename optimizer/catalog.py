@@ -29,6 +29,34 @@ _BIT_MODEL = (
     Option("alpha", _ONE_IN_N, _MARGIN, "margin: probabilities stay in [α, 1 − α]"),
 )
 
+AUTO_IDEAS = (
+    "falling-margin",
+    "free-rates",
+    "mirroring",
+    "populations",
+    "sequential-rounding",
+    "fast-scales",
+    "polish",
+)
+
+AUTO = Method(
+    "auto",
+    "a (1+1) that hands over to growing populations when it stalls",
+    "optimizer.methods.auto.schedule",
+    (
+        _SIGMA0,
+        Option(
+            "skip_repeats", True, flag, "do not evaluate a point twice; turn it off for a noisy objective"
+        ),
+        Option(
+            "without",
+            "nothing",
+            one_of("nothing", *AUTO_IDEAS),
+            "for ablations: the one idea to leave out",
+        ),
+    ),
+)
+
 ELITIST = Method(
     "elitist-cmawm",
     "the (1+1)-CMA-ES with margin (Watanabe et al., 2023)",
@@ -88,7 +116,7 @@ PBIL = Method(
     binary_only=True,
 )
 
-METHODS = {method.name: method for method in (ELITIST, CMAWM, ONE_PLUS_ONE_EA, CGA, PBIL)}
+METHODS = {method.name: method for method in (AUTO, ELITIST, CMAWM, ONE_PLUS_ONE_EA, CGA, PBIL)}
 
 
 def find_method(name: str) -> Method:

@@ -47,7 +47,7 @@ class Start(NamedTuple):
     exact: bool = False  # the mean is a legal point, to be evaluated first
 
 
-def record(**fields: float) -> Record:
+def record(**fields: float | np.uint64) -> Record:
     layout = np.dtype([(name, type(value)) for name, value in fields.items()], align=True)
     return np.array([tuple(fields.values())], layout)[0]
 
@@ -102,3 +102,9 @@ def default_start(domain: Domain, numbers: Floats | None = None) -> Start:
     width = high - low + (~domain.axes["log"] & (np.arange(domain.size) >= domain.reals))
     spread = np.where(bounded, SPREAD_SHARE * width, np.maximum(1.0, SPREAD_SHARE * np.abs(mean)))
     return Start(mean, spread, exact=numbers is not None)
+
+
+def restart_box(domain: Domain, start: Start) -> tuple[Floats, Floats]:
+    """Where a new search may be centred: anywhere between two bounds, or else near the start."""
+    reach = np.where(np.isfinite(domain.axes["high"] - domain.axes["low"]), np.inf, 2 * start.spread)
+    return np.maximum(domain.low, start.mean - reach), np.minimum(domain.high, start.mean + reach)

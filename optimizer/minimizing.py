@@ -36,7 +36,7 @@ def minimize(
     budget: int | None = None,
     *,
     seed: int | None = None,
-    optimizer: str = "elitist-cmawm",
+    optimizer: str = "auto",
     target: float | None = None,
     x0: Point = None,
     options: Mapping[str, Any] | None = None,

@@ -57,11 +57,31 @@ def encode(domain: Domain, sample: Floats, point: Floats) -> None:
         _encode_log_lattices(domain.axes, domain.reals, sample, point)
 
 
+@inlined
+def nearest(domain: Domain, j: int, value: float) -> float:
+    """`encode` for one coordinate."""
+    if j >= domain.reals and domain.log_lattice and domain.axes[j].log:
+        return level_coordinate(domain.axes[j], _log_level(domain.axes[j], value))
+    value = clip(value, domain.low[j], domain.high[j])
+    return value if j < domain.reals else _rounded(value)
+
+
+@inlined
+def level_coordinate(axis: Record, level: float) -> float:
+    return math.log(_number(axis, level)) if axis.log else level
+
+
+@inlined
+def level_width(axis: Record, coordinate: float) -> float:
+    """How far the next level up lies."""
+    return math.log1p(axis.stride / axis.divisor * math.exp(-coordinate)) if axis.log else 1.0
+
+
 @kernel
 def _encode_log_lattices(axes: Record, first: int, sample: Floats, point: Floats) -> None:
     for j in range(first, len(axes)):
         if axes[j].log:
-            point[j] = math.log(_number(axes[j], _log_level(axes[j], sample[j])))
+            point[j] = level_coordinate(axes[j], _log_level(axes[j], sample[j]))
 
 
 @inlined

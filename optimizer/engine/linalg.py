@@ -46,6 +46,53 @@ def add_multiple(target: Floats, source: Floats, weight: float, first: int) -> N
 
 
 @kernel
+def squared_norm(vector: Floats) -> float:
+    total = 0.0
+    for j in range(len(vector)):
+        total += vector[j] * vector[j]
+    return total
+
+
+@kernel
+def clear(vector: Floats) -> None:
+    for j in range(len(vector)):
+        vector[j] = 0.0
+
+
+@kernel
+def set_identity(matrix: Floats, n: int, times: float) -> None:
+    for k in range(n):
+        clear(matrix[k])
+        matrix[k, k] = times
+
+
+@kernel
+def scale(vector: Floats, by: float) -> None:
+    for j in range(0, len(vector), LANES):
+        store(vector, j, load(vector, j) * by)
+
+
+@kernel
+def multiply(left: Floats, n: int, factor: Floats) -> None:
+    """factor = left · factor, both upper triangular."""
+    for k in range(n):
+        for j in range(k - k % LANES, len(factor), LANES):
+            total = load(factor[k], j) * left[k, k]
+            for i in range(k + 1, j + LANES):
+                total = total + load(factor[i], j) * left[k, i]
+            store(factor[k], j, total)
+
+
+@kernel
+def column_norm(factor: Floats, j: int) -> float:
+    """√C_jj"""
+    total = 0.0
+    for k in range(j + 1):
+        total += factor[k, j] * factor[k, j]
+    return math.sqrt(total)
+
+
+@kernel
 def rank_one_update(factor: Floats, n: int, decay: float, rate: float, v: Floats) -> None:
     """Make U the factor of decay·C + rate·vvᵀ in O(n²) (Krause and Igel, 2015). It destroys v."""
     root_decay = math.sqrt(decay)

@@ -1,25 +1,20 @@
 """The CMA-ES with margin: Algorithm 1 of Watanabe et al. (GECCO 2023), whose numbers these are.
 
-The constants are those of Hansen's tutorial (arXiv:1604.00772), with negative weights. C^½ is C's
-Cholesky factor, which gives the same distribution as the symmetric root at a small part of the
-cost of an eigendecomposition; (6) then sums the same ξ (Krause, Arbonès and Igel, NeurIPS 2016).
-
-Each categorical has a probability for every value, which moves towards the selected candidates.
+C^½ is C's Cholesky factor, which gives the same distribution as the symmetric root at a small part of
+the cost of an eigendecomposition; (6) then sums the same ξ (Krause, Arbonès and Igel, NeurIPS 2016).
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from optimizer.domain import Domain, Floats, Integers, Record, Start, record
-from optimizer.engine import linalg, margin, protocol
+from optimizer.engine import generation, linalg, margin, protocol
 from optimizer.engine.encoding import clip, copy, encode, thresholds
-from optimizer.engine.jit import implements, inlined, kernel
-from optimizer.engine.lanes import LANES, load, store
+from optimizer.engine.jit import implements, inlined
 from optimizer.engine.order import insert_ranked
-from optimizer.engine.random import Rng, fill_normal, uniform
+from optimizer.engine.random import Rng, fill_normal
 from optimizer.options import Options
 from optimizer.stops import Stop
 
@@ -44,34 +39,9 @@ class Cmawm(NamedTuple):
     probe: Floats  # for the least eigenvalue
 
 
-@functools.cache
-def constants(n: int, population: int) -> tuple[Floats, dict[str, float]]:
-    """The weights and learning rates of the tutorial's Table 1."""
-    raw = np.array([math.log((population + 1) / 2) - math.log(i + 1) for i in range(population)])
-    positive, negative = raw[: population // 2], raw[population // 2 :]
-    mu_eff, mu_eff_negative = (math.fsum(w) ** 2 / math.fsum(w**2) for w in (positive, negative))
-    c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
-    c_mu = min(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
-    negative_mass = min(1 + c_1 / c_mu, 1 + 2 * mu_eff_negative / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
-    weights = np.concatenate(
-        [positive / math.fsum(positive), negative_mass * negative / -math.fsum(negative)]
-    )
-    c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-    return weights, {
-        "mu_eff": mu_eff,
-        "weight_sum": math.fsum(weights),
-        "c_1": c_1,
-        "c_mu": c_mu,
-        "c_c": (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n),
-        "c_sigma": c_sigma,
-        "damping": 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma,
-        "expected_norm": math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n)),
-    }
-
-
 def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
     n, population, alpha = domain.normal, options["population"], options["alpha"]
-    weights, rates = constants(max(n, 1), population)
+    weights, rates = generation.constants(max(n, 1), population)
     lattice = slice(domain.reals, n)
     v = record(
         **rates,
@@ -85,7 +55,6 @@ def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
         generation=0,
         told=0,  # candidates of this generation that have their value
     )
-    counts = domain.high[n:, np.newaxis] + 1
     width = linalg.padded(n)
     sigma_path, path, work = np.zeros((3, width))
     z, y = np.zeros((2, population, width))
@@ -99,7 +68,7 @@ def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
         linalg.identity(n),
         sigma_path,
         path,
-        (np.arange(counts.max(initial=0)) < counts) / counts,
+        generation.even_chances(domain),
         z,
         y,
         np.zeros((population, domain.size)),
@@ -119,11 +88,7 @@ def propose(s: Cmawm, domain: Domain, rng: Rng, point: Floats) -> None:
         s.work[j] = s.mean[j] + sigma * s.spread[j] * s.scaling[j] * y[j]  # (3)
     encode(domain, s.work, point)
     for j in range(domain.normal, domain.size):
-        chances, rest, position = s.chances[j - domain.normal], uniform(rng), 0
-        while position < domain.high[j] and rest >= chances[position]:
-            rest -= chances[position]
-            position += 1
-        point[j] = position
+        point[j] = generation.draw_category(s.chances[j - domain.normal], domain.high[j], rng)
 
 
 @implements(protocol.adopt, Cmawm)
@@ -143,7 +108,8 @@ def learn(s: Cmawm, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
 
     v.told = 0
     v.generation += 1
-    _adapt_chances(s, domain)
+    generation.adapt_chances(s.chances, domain, s.weights, s.ranking, s.points, v.mu_eff, v.alpha)
+    copy(s.points[s.ranking[0], n:], s.mean[n:])
     if n == 0:
         return Stop.RUNNING
     _adapt_distribution(s, n)
@@ -158,15 +124,15 @@ def learn(s: Cmawm, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
 @inlined
 def _adapt_distribution(s: Cmawm, n: int) -> None:
     v = s.v
-    _recombine(s.weights, s.ranking, s.z, s.work)
+    generation.recombine(s.weights, s.ranking, s.z, s.work)
     gain = math.sqrt(v.c_sigma * (2.0 - v.c_sigma) * v.mu_eff)
     for j in range(n):
         s.sigma_path[j] = (1.0 - v.c_sigma) * s.sigma_path[j] + gain * s.work[j]  # (6)
-    length = math.sqrt(_squared_norm(s.sigma_path)) / v.expected_norm
+    length = math.sqrt(linalg.squared_norm(s.sigma_path)) / v.expected_norm
     warmed_up = math.sqrt(1.0 - (1.0 - v.c_sigma) ** (2.0 * v.generation))
     stalled = length / warmed_up >= 1.4 + 2.0 / (n + 1)  # (8)
 
-    _recombine(s.weights, s.ranking, s.y, s.work)
+    generation.recombine(s.weights, s.ranking, s.y, s.work)
     gain = 0.0 if stalled else math.sqrt(v.c_c * (2.0 - v.c_c) * v.mu_eff)
     for j in range(n):
         s.mean[j] += v.sigma * s.spread[j] * s.work[j]  # (5)
@@ -176,53 +142,11 @@ def _adapt_distribution(s: Cmawm, n: int) -> None:
     coefficients = s.values
     for rank in range(len(s.weights)):
         i, weight = s.ranking[rank], s.weights[rank]
-        coefficients[i] = v.c_mu * (weight if weight >= 0 else weight * n / _squared_norm(s.z[i]))
+        coefficients[i] = v.c_mu * (weight if weight >= 0 else weight * n / linalg.squared_norm(s.z[i]))
     decay = 1.0 - v.c_mu * v.weight_sum - v.c_1 + stalled * v.c_1 * v.c_c * (2.0 - v.c_c)
-    _update_covariance(s.covariance, n, decay, v.c_1, s.path, coefficients, s.y)
+    generation.update_covariance(s.covariance, n, decay, v.c_1, s.path, coefficients, s.y)
 
     v.sigma *= math.exp(min(v.c_sigma / v.damping * (length - 1.0), 10.0))  # (10)
-
-
-@kernel
-def _recombine(weights: Floats, ranking: Integers, rows: Floats, out: Floats) -> None:
-    for j in range(len(out)):
-        out[j] = 0.0
-    for rank in range(len(weights) // 2):
-        linalg.add_multiple(out, rows[ranking[rank]], weights[rank], 0)
-
-
-@kernel
-def _squared_norm(vector: Floats) -> float:
-    total = 0.0
-    for j in range(len(vector)):
-        total += vector[j] * vector[j]
-    return total
-
-
-@kernel
-def _update_covariance(
-    covariance: Floats, n: int, decay: float, c_1: float, path: Floats, coefficients: Floats, y: Floats
-) -> None:
-    for k in range(n):
-        for j in range(k - k % LANES, len(path), LANES):
-            total = load(covariance[k], j) * decay + load(path, j) * (c_1 * path[k])
-            for i in range(len(y)):
-                total = total + load(y[i], j) * (coefficients[i] * y[i, k])
-            store(covariance[k], j, total)
-
-
-@inlined
-def _adapt_chances(s: Cmawm, domain: Domain) -> None:
-    rate = min(0.5, s.v.mu_eff / (2.0 * domain.size + s.v.mu_eff))
-    for j in range(domain.normal, domain.size):
-        chances, count = s.chances[j - domain.normal], int(domain.high[j]) + 1
-        # Only what lies above the floor is shared out anew, so the other values keep α between them.
-        floor = s.v.alpha / (count - 1)
-        for position in range(count):
-            chances[position] -= rate * (chances[position] - floor)
-        for rank in range(len(s.weights) // 2):
-            chances[int(s.points[s.ranking[rank], j])] += rate * s.weights[rank] * (1.0 - count * floor)
-        s.mean[j] = s.points[s.ranking[0], j]
 
 
 @inlined

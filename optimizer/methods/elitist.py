@@ -82,8 +82,19 @@ def begin(domain: Domain, start: Start, options: Options) -> Elitist:
 
 @implements(protocol.propose, Elitist)
 def propose(s: Elitist, domain: Domain, rng: Rng, point: Floats) -> None:
+    draw_step(s, domain, rng)
+    take_step(s, domain, rng, point)
+
+
+@inlined
+def draw_step(s: Elitist, domain: Domain, rng: Rng) -> None:
     fill_normal(rng, s.z[: domain.normal])
     linalg.correlate(s.factor, s.z, s.y)  # (26)
+
+
+@inlined
+def take_step(s: Elitist, domain: Domain, rng: Rng, point: Floats) -> None:
+    """The candidate for the y that has been drawn."""
     sigma = s.v.sigma
     for j in range(domain.normal):
         s.sample[j] = s.mean[j] + sigma * s.scaling[j] * (s.y[j] + s.push[j])  # (27)
@@ -116,11 +127,9 @@ def learn(s: Elitist, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop
         return Stop.RUNNING
 
     success = _is_success(s, domain, point, f)
-    v.p_succ = (1.0 - v.c_p) * v.p_succ + v.c_p * success  # (28)
-    if domain.normal > 0:
-        v.sigma *= math.exp(min((v.p_succ - v.p_target) / (v.damping * (1.0 - v.p_target)), 10.0))  # (29)
+    adapt_step_size(s, domain.normal, success)
     if success:
-        _adapt_covariance(s, domain.normal)
+        adapt_covariance(s, domain.normal)
         v.f_mean = f
         copy(point, s.mean)
         if not v.discretize_mean:
@@ -133,7 +142,7 @@ def learn(s: Elitist, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop
         _correct_margin_off_level(s, domain)
     if v.postprocess:
         v.sigma *= margin.move_scale_into_sigma(s.scaling)
-    return _stop(s, domain.normal)
+    return check_limits(s, domain.normal)
 
 
 @inlined
@@ -149,7 +158,15 @@ def _is_success(s: Elitist, domain: Domain, point: Floats, f: float) -> bool:
 
 
 @inlined
-def _adapt_covariance(s: Elitist, n: int) -> None:
+def adapt_step_size(s: Elitist, n: int, success: bool) -> None:
+    v = s.v
+    v.p_succ = (1.0 - v.c_p) * v.p_succ + v.c_p * success  # (28)
+    if n > 0:
+        v.sigma *= math.exp(min((v.p_succ - v.p_target) / (v.damping * (1.0 - v.p_target)), 10.0))  # (29)
+
+
+@inlined
+def adapt_covariance(s: Elitist, n: int) -> None:
     v = s.v
     gain = v.c_c * (2.0 - v.c_c)
     stalled = v.p_succ >= v.p_thresh
@@ -206,7 +223,7 @@ def _correct_margin_off_level(s: Elitist, domain: Domain) -> None:
 
 
 @inlined
-def _stop(s: Elitist, n: int) -> Stop:
+def check_limits(s: Elitist, n: int) -> Stop:
     v = s.v
     if v.p_succ > v.p_target:
         too_wide = v.sigma > margin.GREATEST_SIGMA

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from optimizer import Real, Space, create
-from optimizer.methods.cmawm import constants
+from optimizer.engine.generation import constants
 
 
 @pytest.mark.parametrize("n", [2, 10, 40])

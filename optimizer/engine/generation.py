@@ -1,0 +1,96 @@
+"""Learning from a ranked generation, as every population of ours does.
+
+The constants are those of Hansen's tutorial (arXiv:1604.00772), with negative weights. Each
+categorical has a probability for every value, which moves towards the selected candidates.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from optimizer.domain import Domain, Floats, Integers
+from optimizer.engine import linalg
+from optimizer.engine.jit import inlined, kernel
+from optimizer.engine.lanes import LANES, load, store
+from optimizer.engine.random import Rng, uniform
+
+
+@functools.cache
+def constants(n: int, population: int) -> tuple[Floats, dict[str, float]]:
+    """The weights and learning rates of the tutorial's Table 1."""
+    raw = np.array([math.log((population + 1) / 2) - math.log(i + 1) for i in range(population)])
+    positive, negative = raw[: population // 2], raw[population // 2 :]
+    mu_eff, mu_eff_negative = (math.fsum(w) ** 2 / math.fsum(w**2) for w in (positive, negative))
+    c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
+    c_mu = min(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+    negative_mass = min(1 + c_1 / c_mu, 1 + 2 * mu_eff_negative / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
+    weights = np.concatenate(
+        [positive / math.fsum(positive), negative_mass * negative / -math.fsum(negative)]
+    )
+    c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+    return weights, {
+        "mu_eff": mu_eff,
+        "weight_sum": math.fsum(weights),
+        "c_1": c_1,
+        "c_mu": c_mu,
+        "c_c": (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n),
+        "c_sigma": c_sigma,
+        "damping": 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma,
+        "expected_norm": math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n)),
+    }
+
+
+@kernel
+def recombine(weights: Floats, ranking: Integers, rows: Floats, out: Floats) -> None:
+    linalg.clear(out)
+    for rank in range(len(weights) // 2):
+        linalg.add_multiple(out, rows[ranking[rank]], weights[rank], 0)
+
+
+@kernel
+def update_covariance(
+    covariance: Floats, n: int, decay: float, c_1: float, path: Floats, coefficients: Floats, y: Floats
+) -> None:
+    for k in range(n):
+        for j in range(k - k % LANES, len(path), LANES):
+            total = load(covariance[k], j) * decay + load(path, j) * (c_1 * path[k])
+            for i in range(len(y)):
+                total = total + load(y[i], j) * (coefficients[i] * y[i, k])
+            store(covariance[k], j, total)
+
+
+def even_chances(domain: Domain) -> Floats:
+    """A row for each categorical."""
+    counts = domain.high[domain.normal :, np.newaxis] + 1
+    return (np.arange(counts.max(initial=0)) < counts) / counts
+
+
+@inlined
+def draw_category(chances: Floats, last: float, rng: Rng) -> int:
+    rest, position = uniform(rng), 0
+    while position < last and rest >= chances[position]:
+        rest -= chances[position]
+        position += 1
+    return position
+
+
+@inlined
+def adapt_chances(
+    rows: Floats,
+    domain: Domain,
+    weights: Floats,
+    ranking: Integers,
+    points: Floats,
+    mu_eff: float,
+    alpha: float,
+) -> None:
+    rate = min(0.5, mu_eff / (2.0 * domain.size + mu_eff))
+    for j in range(domain.normal, domain.size):
+        chances, count = rows[j - domain.normal], int(domain.high[j]) + 1
+        # Only what lies above the floor is shared out anew, so the other values keep α between them.
+        floor = alpha / (count - 1)
+        for position in range(count):
+            chances[position] -= rate * (chances[position] - floor)
+        for rank in range(len(weights) // 2):
+            chances[int(points[ranking[rank], j])] += rate * weights[rank] * (1.0 - count * floor)

@@ -1,0 +1,242 @@
+"""A population: a CMA-ES that rounds one coordinate at a time, and learns from the rounded points.
+
+The distribution is N(m, UᵀU) with U upper triangular, and the lattice comes before the reals. So
+row k of U says how far coordinate k strays, given those before it, and how the later ones follow.
+Each coordinate is rounded before the later ones follow it. They thus make up for the rounding, and
+a candidate stays inside a narrow valley that runs obliquely through the lattice. The margin is a
+floor on U's diagonal, which widens the whole row: a forced step follows the valley too.
+
+The update is the CMA-ES's, applied where the distribution is N(0, I), with one evolution path.
+Candidates come in mirrored pairs.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.domain import Domain, Floats, Integers, Record, record
+from optimizer.engine import generation, linalg, margin
+from optimizer.engine.encoding import clip, copy, level_width, nearest
+from optimizer.engine.jit import inlined
+from optimizer.engine.order import better, insert_ranked, same
+from optimizer.engine.random import Rng, fill_normal
+from optimizer.options import Options
+
+MOST_SIZES = 5  # the population doubles up to four times, and then starts small again
+INITIAL_STD = 1.5  # in spreads
+LONGEST_STEP = 9.0  # in standard deviations; being put back inside a bound can be far longer
+
+
+class Population(NamedTuple):
+    v: Record
+    rates: Record  # this and the next have a row for each size
+    weights: Floats
+    order: Integers  # the coordinate in each place of m, U and the path
+    spread: Floats  # the unit of each place
+    mean: Floats  # m
+    factor: Floats  # U, in units of the spread
+    path: Floats
+    chances: Floats  # a row for each categorical
+    even_chances: Floats
+    z: Floats  # this and the next three have a row for each candidate
+    points: Floats
+    values: Floats
+    ranking: Integers
+    best: Floats
+    change: Floats  # this and the rest are scratch space
+    change_factor: Floats
+    work: Floats
+    noise: Floats
+
+
+@functools.cache
+def _tables(n: int, dim: int) -> tuple[Record, Floats]:
+    smallest = 2 * round(3.5 + 2.25 * math.log(dim))
+    sizes = [smallest << doublings for doublings in range(min(dim + 2, MOST_SIZES))]
+    rates, weights = [], np.zeros((len(sizes), sizes[-1]))
+    for row, size in zip(weights, sizes, strict=True):
+        row[:size], constants = generation.constants(n, size)
+        rates.append(record(size=size, **constants))
+    return np.array(rates), weights
+
+
+def begin(domain: Domain, spread: Floats, options: Options) -> Population:
+    n, size, without = domain.normal, max(domain.size, 1), options["without"]
+    discrete = domain.size - domain.reals
+    rates, weights = _tables(max(n, 1), size)
+    most, width = weights.shape[1], linalg.padded(n)
+    alpha = min(3 / (size + discrete), 1 / 3)
+    v = record(
+        sequential=without != "sequential-rounding",
+        scale_rate=0.0 if without == "fast-scales" else (n + 2) / 24,
+        polish=without != "polish",
+        mirroring=without != "mirroring",
+        alpha=alpha,
+        least_std=min(0.25, 0.5 / margin.tail_quantile(alpha / 2)),
+        doublings=0,
+        told=0,  # candidates of this generation that have their value
+        best_f=math.nan,
+        since_gain=0,  # in generations
+        since_discrete_gain=0,
+    )
+    order = (np.arange(n) + domain.reals) % max(n, 1)
+    mean, path, work, noise = np.zeros((4, width))
+    factor, change, change_factor = np.zeros((3, width, width))
+    chances = generation.even_chances(domain)
+    return Population(
+        v,
+        rates.copy(),
+        weights.copy(),
+        order,
+        spread[order],
+        mean,
+        factor,
+        path,
+        chances,
+        chances.copy(),
+        np.zeros((most, width)),
+        np.zeros((most, domain.size)),
+        np.zeros(most),
+        np.zeros(most, np.int64),
+        np.zeros(domain.size),
+        change,
+        change_factor,
+        work,
+        noise,
+    )
+
+
+@inlined
+def restart(s: Population, domain: Domain, centre: Floats, restarts: int) -> None:
+    v = s.v
+    v.doublings, v.told, v.best_f, v.since_gain, v.since_discrete_gain = (
+        restarts % len(s.rates),
+        0,
+        math.nan,
+        0,
+        0,
+    )
+    linalg.set_identity(s.factor, domain.normal, INITIAL_STD)
+    for k in range(domain.normal):
+        s.mean[k], s.path[k] = centre[s.order[k]], 0.0
+    for row in range(len(s.chances)):
+        copy(s.even_chances[row], s.chances[row])
+    _correct_margin(s, domain)
+
+
+@inlined
+def propose(s: Population, domain: Domain, rng: Rng, point: Floats) -> None:
+    z, shift = s.z[s.v.told], s.work
+    if s.v.mirroring and s.v.told % 2 == 1:
+        linalg.scale(s.noise, -1.0)
+    else:
+        fill_normal(rng, s.noise[: domain.normal])
+    linalg.clear(shift)
+    for k in range(domain.normal):
+        j, drawn = s.order[k], s.noise[k]
+        centre, std = s.mean[k] + s.spread[k] * shift[k], s.spread[k] * s.factor[k, k]
+        sample = centre + std * drawn
+        point[j] = nearest(domain, j, sample)
+        z[k] = drawn if point[j] == sample else clip((point[j] - centre) / std, -LONGEST_STEP, LONGEST_STEP)
+        linalg.add_multiple(shift, s.factor[k], z[k] if s.v.sequential else drawn, k)
+    for j in range(domain.normal, domain.size):
+        point[j] = generation.draw_category(s.chances[j - domain.normal], domain.high[j], rng)
+
+
+@inlined
+def learn(s: Population, domain: Domain, point: Floats, f: float) -> bool:
+    """Take a candidate's value, and say whether this population is done."""
+    v, rates = s.v, s.rates[s.v.doublings]
+    if math.isnan(v.best_f) or better(domain, f, point, v.best_f, s.best):
+        if not same(point[domain.reals :], s.best[domain.reals :]):
+            v.since_discrete_gain = 0
+        v.best_f, v.since_gain = f, 0
+        copy(point, s.best)
+    s.values[v.told] = f
+    copy(point, s.points[v.told])
+    insert_ranked(domain, s.values, s.points, s.ranking, v.told)
+    v.told += 1
+    if v.told < rates.size:
+        return False
+
+    v.told = 0
+    v.since_gain += 1
+    v.since_discrete_gain += 1
+    weights = s.weights[v.doublings, : rates.size]
+    generation.adapt_chances(s.chances, domain, weights, s.ranking, s.points, rates.mu_eff, v.alpha)
+    _adapt_distribution(s, domain.normal, rates, weights)
+    _correct_margin(s, domain)
+    return _done(s, domain, rates.size)
+
+
+@inlined
+def _adapt_distribution(s: Population, n: int, rates: Record, weights: Floats) -> None:
+    step = s.work
+    generation.recombine(weights, s.ranking, s.z, step)
+    gain = math.sqrt(rates.c_sigma * (2.0 - rates.c_sigma) * rates.mu_eff)
+    for k in range(n):
+        s.path[k] = (1.0 - rates.c_sigma) * s.path[k] + gain * step[k]
+    linalg.correlate(s.factor, step, s.noise)
+    for k in range(n):
+        s.mean[k] += s.spread[k] * s.noise[k]
+
+    # The values have been ranked, so their array can hold each candidate's coefficient.
+    coefficients = s.values
+    for rank in range(rates.size):
+        i, weight = s.ranking[rank], weights[rank]
+        length = 1.0 if weight >= 0 else (linalg.squared_norm(s.z[i]) + 1e-12) / max(n, 1)
+        coefficients[i] = rates.c_mu * weight / length
+    decay = 1.0 - rates.c_1 - rates.c_mu * rates.weight_sum
+    linalg.set_identity(s.change, n, 1.0)
+    generation.update_covariance(s.change, n, decay, rates.c_1, s.path, coefficients, s.z[: rates.size])
+    if linalg.cholesky(s.change, n, s.change_factor):
+        linalg.multiply(s.change_factor, n, s.factor)
+
+    length = math.sqrt(linalg.squared_norm(s.path)) / rates.expected_norm
+    growth = min(rates.c_sigma / rates.damping * (length - 1.0), 1.0)
+    for k in range(n):
+        # N scales can be learnt faster than N² covariances.
+        own_growth = min(s.v.scale_rate * (s.change[k, k] - 1.0), 0.5)
+        linalg.scale(s.factor[k], math.exp(growth + own_growth))
+
+
+@inlined
+def _correct_margin(s: Population, domain: Domain) -> None:
+    for k in range(domain.normal - domain.reals):
+        least = s.v.least_std * level_width(domain.axes[s.order[k]], s.mean[k]) / s.spread[k]
+        if s.factor[k, k] < least:
+            linalg.scale(s.factor[k], least / s.factor[k, k])
+
+
+@inlined
+def _done(s: Population, domain: Domain, size: int) -> bool:
+    v, widest_real = s.v, 0.0
+    for k in range(domain.normal):
+        if not 1e-30 < s.factor[k, k] < margin.GREATEST_GROWTH:
+            return True
+        if s.order[k] < domain.reals:
+            widest_real = max(widest_real, s.factor[k, k])
+    settled = v.since_discrete_gain > 10 * domain.size / size
+    # A climb finishes faster. But a larger population is there for a rugged landscape, so it stays longer.
+    narrow = widest_real < (0.1 ** (v.doublings + 1) if v.polish else 1e-9)
+    return (settled and narrow) or v.since_gain > 30 + 30 * domain.size / size
+
+
+@inlined
+def hand_over(s: Population, domain: Domain, factor: Floats) -> None:
+    """Write a climb's factor: the reals as they vary on one lattice point, and each lattice scale."""
+    lattice = domain.normal - domain.reals
+    linalg.set_identity(factor, domain.normal, 1.0)
+    for k in range(domain.normal):
+        for later in range(k, k + 1 if k < lattice else domain.normal):
+            factor[s.order[k], s.order[later]] = s.factor[k, later]
+
+
+@inlined
+def describe(s: Population, domain: Domain, mean: Floats, std: Floats) -> tuple[float, float]:
+    copy(s.best, mean)
+    for k in range(domain.normal):
+        mean[s.order[k]], std[s.order[k]] = s.mean[k], s.spread[k] * linalg.column_norm(s.factor, k)
+    return math.nan, math.nan
