@@ -5,6 +5,7 @@ import sys
 from typing import Any, NamedTuple
 
 from benchmarks.paper import Bits, Formula
+from benchmarks.variants import Variant
 from optimizer.domain import Floats
 from optimizer.engine.jit import generic, implements, kernel
 
@@ -46,6 +47,26 @@ def formula_value(scales: Floats, bits: int, x: Floats) -> float:
             break
         gap -= tail[j] != 0.0
     return squares + gap
+
+
+@implements(evaluate, Variant)
+def _variant_value(function: Variant, x: Floats) -> float:
+    return variant_value(function, x)
+
+
+@kernel
+def variant_value(function: Variant, x: Floats) -> float:
+    original, optimum, rotation = function.work, function.optimum, function.rotation
+    for part in range(min(len(original), len(x))):
+        j = function.order[part]
+        if part < len(rotation):
+            total = 0.0
+            for k in range(len(rotation)):
+                total += rotation[part, k] * (x[k] - optimum[k])
+            original[part] = total
+        else:
+            original[part] = x[j] - optimum[j] if part < len(function.scales) else x[j] == optimum[j]
+    return formula_value(function.scales, function.bits, original)
 
 
 @kernel

@@ -35,7 +35,7 @@ class Formula(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PaperProblem(Problem):
-    objective: Any  # a Formula
+    objective: Any  # a Formula, or a variant of one
 
     def _domain(self) -> Domain:
         return self.space._domain._replace(lexical_ties=self.objective.bits == Bits.BINVAL)

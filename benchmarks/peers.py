@@ -1,0 +1,210 @@
+"""pycma and the two margin methods of `cmaes`, set up as their own documentation advises.
+
+Each gets our start and spread, keeps its own defaults and stopping rules, and restarts anywhere
+with twice the population. A driver is a generator for one such run: it yields a generation in our
+coordinates, is sent the values, and returns its population size when the library says stop.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Generator, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.extras import require
+from benchmarks.rival import Rival, Setting
+from optimizer.domain import Domain, Floats, restart_box
+from optimizer.errors import InputError
+from optimizer.options import Option, Options, flag
+from optimizer.space import Point, Space
+
+Run = Generator[list[Floats], list[float], int]
+Driver = Callable[[Domain, Floats, Floats, int | None, int], Run]  # of mean, spread, population and seed
+
+_MOST_LISTED_LEVELS = 100_000
+
+
+def _is_whole(domain: Domain) -> Any:
+    """Which coordinates are whole numbers. A lattice on a log scale is searched as a real, and rounded."""
+    return (np.arange(domain.size) >= domain.reals) & ~domain.axes["log"]
+
+
+def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Run:
+    import cma
+
+    whole = _is_whole(domain)
+    options = {
+        # Half a step more, so that the end values are as likely as the others.
+        "bounds": [domain.low - 0.5 * whole, domain.high + 0.5 * whole],
+        "integer_variables": np.flatnonzero(whole).tolist(),
+        "CMA_stds": spread,
+        "seed": math.nan,
+        "verbose": -9,  # which also turns the log files off
+        "signals_filename": "",
+    }
+    # Some of its draws come from NumPy's global generator, whatever its options say.
+    own_stream = np.random.RandomState(seed)
+    with _as_global(own_stream):
+        strategy = cma.CMAEvolutionStrategy(
+            mean, 1.0, options | ({"popsize": population} if population else {})
+        )
+        samples = strategy.ask()
+    while True:
+        values = yield samples
+        with _as_global(own_stream):
+            strategy.tell(samples, values)
+            if strategy.stop():
+                return strategy.popsize
+            samples = strategy.ask()
+
+
+@contextlib.contextmanager
+def _as_global(stream: np.random.RandomState) -> Iterator[None]:
+    users_own = np.random.get_state(legacy=False)
+    np.random.set_state(stream.get_state())
+    try:
+        with np.errstate(invalid="ignore"):  # pycma takes the remainder of an infinite bound
+            yield
+    finally:
+        stream.set_state(np.random.get_state())
+        np.random.set_state(users_own)
+
+
+def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Run:
+    import cmaes
+
+    # In units of the spread, since the stopping rules of `cmaes` assume numbers near one.
+    bounds = np.column_stack([domain.low / spread, domain.high / spread])
+    steps = _is_whole(domain) / spread
+    strategy = cmaes.CMAwM(mean / spread, 1.0, bounds, steps, seed=seed, population_size=population)
+    while True:
+        encoded, raw = zip(*(strategy.ask() for _ in range(strategy.population_size)), strict=True)
+        values = yield [sample * spread for sample in encoded]
+        strategy.tell(list(zip(raw, values, strict=True)))
+        if strategy.should_stop():
+            return strategy.population_size
+
+
+def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Run:
+    import cmaes
+
+    low, high, whole = domain.low, domain.high, _is_whole(domain)
+    # Its documentation asks for bits to be given as categories.
+    unordered = whole & ((np.arange(domain.size) >= domain.normal) | (high - low == 1))
+    x, z, c = map(np.flatnonzero, (~whole, whole & ~unordered, unordered))
+    normal = np.concatenate([x, z])
+    strategy = cmaes.CatCMAwM(
+        x_space=[[low[j] / spread[j], high[j] / spread[j]] for j in x] or None,
+        z_space=[(np.arange(low[j], high[j] + 1) / spread[j]).tolist() for j in z] or None,
+        c_space=[int(high[j] - low[j]) + 1 for j in c] or None,
+        population_size=population,
+        mean=(mean / spread)[normal],
+        sigma=1.0,
+        cov=np.eye(len(normal)),
+        seed=seed,
+    )
+
+    def coordinates(solution: Any) -> Floats:
+        sample = np.empty(domain.size)
+        sample[x], sample[z] = solution.x, solution.z
+        sample *= spread
+        if len(c):
+            sample[c] = low[c] + solution.c.argmax(axis=1)
+        return sample
+
+    while True:
+        solutions = [strategy.ask() for _ in range(strategy.population_size)]
+        values = yield [coordinates(solution) for solution in solutions]
+        strategy.tell(list(zip(solutions, values, strict=True)))
+        if len(normal) and strategy.should_stop():
+            return strategy.population_size
+
+
+class _OneAtATime:
+    """A driver's generations and restarts, behind ask and tell."""
+
+    def __init__(self, driver: Driver, setting: Setting) -> None:
+        self.stop_reason: str | None = None
+        self._points = self._all_points(driver, setting)
+        self._point = next(self._points)
+
+    def ask(self) -> Point:
+        return self._point
+
+    def tell(self, x: Point, value: float) -> None:
+        try:
+            self._point = self._points.send(value)
+        except StopIteration:
+            self.stop_reason = "its stopping rules"
+
+    @staticmethod
+    def _all_points(driver: Driver, setting: Setting) -> Generator[Point, float, None]:
+        from benchmarks.bystander import nearest_point
+
+        space, start, rng = setting.space, setting.start, np.random.RandomState(setting.seed)
+        if start.exact:
+            yield nearest_point(space, start.mean)
+        mean, population = start.mean, None
+        while True:
+            run = driver(space._domain, mean, start.spread, population, rng.randint(2**31))
+            values: Any = None  # which is what starts a generator
+            try:
+                while True:
+                    samples, values = run.send(values and _finite(values)), []
+                    for sample in samples:
+                        values.append((yield nearest_point(space, sample)))
+            except StopIteration as stop:
+                population = 2 * stop.value
+            if not setting.options["restarts"]:
+                return
+            mean = rng.uniform(*restart_box(space._domain, start))
+
+
+def _finite(values: list[float]) -> list[float]:
+    """NaN and infinity become a number that ranks last, since the libraries do sums with values."""
+    finite = [value for value in values if math.isfinite(value)] or [0.0]
+    last = max(finite) + abs(max(finite)) + 1
+    return [value if math.isfinite(value) else last for value in values]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Peer(Rival):
+    package: str
+    least_dim: int
+    lists_levels: bool
+
+    def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
+        require(self.package, "peers", self.name)
+        if space.dim < self.least_dim:
+            raise InputError(f"{self.name} needs {self.least_dim} or more variables that are not fixed")
+        domain = space._domain
+        if self.lists_levels and np.any(
+            _is_whole(domain) & (domain.high - domain.low >= _MOST_LISTED_LEVELS)
+        ):
+            raise InputError(
+                f"{self.name} lists every value of an integer, so the limit is {_MOST_LISTED_LEVELS:,}"
+            )
+        return super().resolve(space, given)
+
+
+_RESTARTS = (Option("restarts", True, flag, "when it stops, start anywhere with twice the population"),)
+
+PEERS = [
+    _Peer(
+        name,
+        summary,
+        options=_RESTARTS,
+        make=functools.partial(_OneAtATime, driver),
+        package=package,
+        least_dim=2 if driver is _pycma else 1,
+        lists_levels=driver is _catcmawm,
+    )
+    for name, package, driver, summary in (
+        ("pycma", "cma", _pycma, "pycma's CMA-ES with its integer handling"),
+        ("cmaes-cmawm", "cmaes", _cmawm, "the CMA-ES with margin of the cmaes package"),
+        ("cmaes-catcmawm", "cmaes", _catcmawm, "CatCMA with Margin of the cmaes package"),
+    )
+]

@@ -1,0 +1,97 @@
+"""Suites that we did not write: COCO's bbob-mixint and IOHprofiler's PBO.
+
+Optimizers see each suite's own values. The optimum serves for scoring only.
+"""
+
+import functools
+import math
+import random
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.extras import require
+from benchmarks.problem import Family, Problem
+from optimizer import Binary, Integer, Real, Space
+from optimizer.domain import Floats, Start, default_start
+from optimizer.errors import InputError, whole_number
+
+_MIXINT_DIMS = (5, 10, 20, 40, 80, 160)
+# bbob-mixint multiplies each bbob function, and so its optimum, by a constant.
+_MIXINT_SCALES = (
+    *(1, 1e-3, 0.1, 0.1, 1, 1e-2, 1, 1e-2, 1e-2, 1e-3, 1e-2, 1e-4),
+    *(0.1, 1, 0.1, 1, 10, 1, 10, 0.1, 1, 1, 10, 0.1),
+)
+
+_PBO_FUNCTIONS, _PBO_INSTANCES = 25, 100
+_ONEMAX, _TORUS, _TRIANGULAR, _INDEPENDENT_SET, _QUEENS, _TRAP = 1, 20, 21, 22, 23, 24
+
+
+@dataclass(frozen=True, eq=False)
+class _StartedAnywhere(Problem):
+    def _start(self, seed: int) -> Start:
+        domain, draw = self._domain(), random.Random(seed).uniform
+        mean = np.array([draw(low, high) for low, high in zip(domain.low, domain.high, strict=True)])
+        return default_start(domain)._replace(mean=mean)
+
+
+def _mixint(function: int, dim: int, instance: int) -> Problem:
+    require("cocoex", "coco", "bbob-mixint")
+    if dim not in _MIXINT_DIMS:
+        raise InputError(f"bbob-mixint has the dimensions {', '.join(map(str, _MIXINT_DIMS))}, not {dim}")
+    import cocoex
+
+    suite = cocoex.Suite(
+        "bbob-mixint", f"instances:{instance}", f"dimensions:{dim} function_indices:{function}"
+    )
+    problem = suite.get_problem(0)
+    integers = problem.number_of_integer_variables
+    bounds = list(zip(problem.lower_bounds.tolist(), problem.upper_bounds.tolist(), strict=True))
+    space = Space(
+        [Integer(*ends) for ends in bounds[:integers]] + [Real(*ends) for ends in bounds[integers:]]
+    )
+    unscaled = cocoex.BareProblem("bbob", function, dim, instance).best_value()
+    problem_and_owner = functools.partial(_coco_value, suite, problem)
+    return _StartedAnywhere(problem_and_owner, space, f_optimum=_MIXINT_SCALES[function - 1] * unscaled)
+
+
+def _coco_value(suite: Any, problem: Any, x: Floats) -> float:
+    """`suite` is passed to keep it alive, since the problem points into its memory."""
+    return problem(x)
+
+
+def _pbo(function: int, dim: int, instance: int) -> Problem:
+    require("ioh", "ioh", "pbo")
+    whole_number("an instance of pbo", instance, 1, _PBO_INSTANCES)
+    whole_number("the dimension of pbo", dim, 4)
+    if function in (_TORUS, _TRIANGULAR, _QUEENS) and math.isqrt(dim) ** 2 != dim:
+        raise InputError(f"pbo/f{function} needs a square dimension, such as 16 or 25, not {dim}")
+    if function == _QUEENS and dim < 16:
+        raise InputError(f"pbo/f{function} has no solution on a board of {dim} squares; the least is 16")
+    if function == _TRAP and dim % 5:
+        raise InputError(f"pbo/f{function} needs a dimension that is a multiple of 5, not {dim}")
+    import ioh
+
+    build = functools.partial(ioh.get_problem, problem_class=ioh.ProblemClass.PBO)
+    problem = build(function, instance, dim)
+    greatest = problem.optimum.y
+    if function == _INDEPENDENT_SET:
+        # ioh 0.4 states an optimum that only instance 1 attains. An instance rescales the values of all
+        # functions alike, so OneMax on as many bits as the set has members has the true one.
+        greatest = build(_ONEMAX, instance, round(build(function, 1, dim).optimum.y)).optimum.y
+    return Problem(
+        lambda x: -problem(x.astype(int).tolist()),
+        Space([Binary()] * dim),
+        f_optimum=-greatest if math.isfinite(greatest) else None,
+    )
+
+
+FAMILIES = [
+    Family(f"{suite}/f{number}", summary, functools.partial(build, number), has_instances=True)
+    for suite, count, build, summary in (
+        ("bbob-mixint", len(_MIXINT_SCALES), _mixint, "COCO's suite, with four integers to each real"),
+        ("pbo", _PBO_FUNCTIONS, _pbo, "IOHprofiler's suite of binary problems, negated"),
+    )
+    for number in range(1, count + 1)
+]

@@ -1,0 +1,80 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from support import trial
+
+from benchmarks import Problem
+from benchmarks.catalog import METHODS
+from benchmarks.peers import PEERS
+from benchmarks.trial import Trial
+from optimizer import Binary, Categorical, Integer, Real, Space
+from optimizer.errors import InputError
+
+
+@pytest.fixture(params=[peer.name for peer in PEERS])
+def name(request):
+    return request.param
+
+
+def run(name, objective, variables, budget, target=None, x0=None, **options):
+    problem, method = Problem(objective, Space(variables), x0=x0), METHODS[name]
+    resolved = method.resolve(problem.space, options)
+    return Trial(problem, method, resolved, seed=0, budget=budget, target=target).finish()
+
+
+@pytest.mark.parametrize("problem", ["sphere-int", "sphere-onemax", "onemax"])
+def test_it_solves_the_papers_problems(name, problem):
+    assert trial(problem, 6, name, budget=3000).finish().success
+
+
+def test_it_takes_every_kind_of_variable_and_survives_nan(name):
+    variables = [
+        Categorical([5, 1, 3]),
+        Real(0, 1e6),
+        Integer(1, 999, log=True),
+        Binary(),
+        Integer(0, 90, step=3),
+    ]
+
+    def objective(x):
+        return (
+            math.nan if x[4] > 60 else float(np.sum(((x - [1, 3e5, 20, 1, 12]) / [1, 1e6, 10, 1, 10]) ** 2))
+        )
+
+    assert run(name, objective, variables, 5000, target=1e-6).success
+
+
+@pytest.mark.parametrize("variable", [Real(-5, 5), Integer(-5, 5), Categorical([7, 3, 1])], ids=repr)
+def test_one_kind_of_variable_is_enough(name, variable):
+    assert run(name, lambda x: float(np.sum((x - 3) ** 2)), [variable] * 2, 1000, target=1e-8).success
+
+
+def test_our_seed_and_budget_rule_and_nothing_is_left_behind(name, here, capfd):
+    before = pickle.dumps(np.random.get_state())
+    first, again, other = (trial("sphere-int", 6, name, seed=seed, budget=101).finish() for seed in (0, 0, 1))
+    assert first.best_f == again.best_f != other.best_f
+    assert (first.evaluations, first.stop_reason) == (101, "budget")
+    assert pickle.dumps(np.random.get_state()) == before
+    assert not list(here.iterdir())
+    assert tuple(capfd.readouterr()) == ("", "")
+
+
+def test_the_start_is_evaluated_first(name):
+    assert run(name, lambda x: float(x @ x), [Real(-1, 9)] * 2, 9, target=0, x0=[0, 0]).evaluations == 1
+
+
+def test_it_restarts_unless_told_not_to(name):
+    once, restarted = (
+        run(name, lambda x: float(x @ x), [Real()] * 2, 1500, restarts=on) for on in (False, True)
+    )
+    assert (once.stop_reason, restarted.stop_reason) == ("gave_up", "budget")
+
+
+@pytest.mark.parametrize(
+    ("peer", "cause"), [("cmaes-catcmawm", "lists every value"), ("pycma", "2 or more variables")]
+)
+def test_a_space_that_a_library_cannot_take_is_refused(peer, cause):
+    with pytest.raises(InputError, match=cause):
+        METHODS[peer].resolve(Space([Integer(0, 10**12)]), {})
