@@ -63,8 +63,7 @@ def correct_interior(
     # A tail of one half or more has a negative quantile, and the mean would leave its cell.
     q_low = max(-_ndtri(p_low + shrink * (p_low - floor), 0), 1e-9)  # (20)
     q_up = max(-_ndtri(p_up + shrink * (p_up - floor), 0), 1e-9)  # (21)
-    std = (upper - lower) / (q_low + q_up)  # (25)
-    return lower + q_low * std, std  # (24)
+    return (lower * q_up + upper * q_low) / (q_low + q_up), (upper - lower) / (q_low + q_up)  # (24), (25)
 
 
 @inlined

@@ -58,3 +58,7 @@ def test_the_ea_takes_as_long_as_theory_says(problem, expected, n):
 )
 def test_the_variants_that_are_known_to_fail_do_fail(problem, dim, options):
     assert sum(outcome.success for outcome in outcomes(20, problem, dim, budget=2000 * dim, **options)) <= 2
+
+
+def test_cmawm_is_not_trapped_by_ties_on_leadingones():
+    assert all(outcome.success for outcome in outcomes(30, "leadingones", 50, "cmawm", budget=50_000))
