@@ -60,6 +60,10 @@ def test_integers_coupled_to_reals_are_solved_because_they_are_rounded_in_sequen
     assert solved(without="sequential-rounding") < solved()
 
 
+def test_a_population_stays_until_it_has_learnt_an_oblique_lattice():
+    assert sum(o.success for o in outcomes(10, "ellipsoid-allint/rotated", 4, "auto", budget=8000)) >= 9
+
+
 def test_populations_get_past_local_optima():
     def rastrigin(x):
         return float(np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x)))

@@ -203,24 +203,30 @@ def _adapt_distribution(s: Population, n: int, rates: Record, weights: Floats) -
 
 
 @inlined
+def _least_std(s: Population, domain: Domain, k: int) -> float:
+    """The margin for a lattice coordinate's place, in units of its spread."""
+    return s.v.least_std * level_width(domain.axes[s.order[k]], s.mean[k]) / s.spread[k]
+
+
+@inlined
 def _correct_margin(s: Population, domain: Domain) -> None:
     for k in range(domain.normal - domain.reals):
-        least = s.v.least_std * level_width(domain.axes[s.order[k]], s.mean[k]) / s.spread[k]
+        least = _least_std(s, domain, k)
         if s.factor[k, k] < least:
             linalg.scale(s.factor[k], least / s.factor[k, k])
 
 
 @inlined
 def _done(s: Population, domain: Domain, size: int) -> bool:
-    v, widest_real = s.v, 0.0
-    for k in range(domain.normal):
-        if not 1e-30 < s.factor[k, k] < margin.GREATEST_GROWTH:
-            return True
-        if s.order[k] < domain.reals:
-            widest_real = max(widest_real, s.factor[k, k])
-    settled = v.since_discrete_gain > 10 * domain.size / size
+    v, narrow = s.v, True
     # A climb finishes faster. But a larger population is there for a rugged landscape, so it stays longer.
-    narrow = widest_real < (0.1 ** (v.doublings + 1) if v.polish else 1e-9)
+    enough = 0.1 ** (v.doublings + 1) if v.polish else 1e-9
+    for k in range(domain.normal):
+        std = s.factor[k, k]
+        if not 1 / margin.GREATEST_GROWTH < std < margin.GREATEST_GROWTH:
+            return True
+        narrow &= std < (enough if s.order[k] < domain.reals else 1.5 * _least_std(s, domain, k))
+    settled = v.since_discrete_gain > 10 * domain.size / size
     return (settled and narrow) or v.since_gain > 30 + 30 * domain.size / size
 
 
