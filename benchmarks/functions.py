@@ -4,10 +4,12 @@ import math
 import sys
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from benchmarks.paper import Bits, Formula
 from benchmarks.variants import Variant
 from optimizer.domain import Floats
-from optimizer.engine.jit import generic, implements, kernel
+from optimizer.engine.jit import entry_point, generic, implements, kernel
 
 _LARGEST = sys.float_info.max
 
@@ -15,6 +17,16 @@ _LARGEST = sys.float_info.max
 @generic
 def evaluate(function: Any, x: Floats) -> float:
     raise NotImplementedError
+
+
+def _evaluate(function: Any, x: Floats) -> float:
+    return evaluate(function, x)
+
+
+def value_of(function: Any, x: Any) -> float:
+    """`evaluate`, for a caller in Python."""
+    arguments = function, np.array(x, float).ravel()
+    return entry_point(_evaluate, type(function).__name__, *arguments)(*arguments)
 
 
 class InPython(NamedTuple):
@@ -51,11 +63,6 @@ def formula_value(scales: Floats, bits: int, x: Floats) -> float:
 
 @implements(evaluate, Variant)
 def _variant_value(function: Variant, x: Floats) -> float:
-    return variant_value(function, x)
-
-
-@kernel
-def variant_value(function: Variant, x: Floats) -> float:
     original, optimum, rotation = function.work, function.optimum, function.rotation
     for part in range(min(len(original), len(x))):
         j = function.order[part]

@@ -28,9 +28,9 @@ class Formula(NamedTuple):
     bits: int  # what the variables after them count for
 
     def __call__(self, x: Any) -> float:
-        from benchmarks.functions import formula_value
+        from benchmarks.functions import value_of
 
-        return formula_value(self.scales, self.bits, np.ascontiguousarray(x, float))
+        return value_of(self, x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,9 +55,11 @@ class Trial:
         self._rival = None
         if isinstance(method, Rival):
             self._rival = method.make(Setting(problem.space, start, seed, budget, options))
-        function = None if self._rival is not None else problem._compiled()
-        self._loop = None if function is None else compiled_loop(run, notes, function)
+        function = problem._compiled()
+        self._loop = compiled_loop(run, notes, function) if function and self._rival is None else None
         if self._loop is None:
+            if function:
+                function(run.numbers)  # so that it is compiled before the clock starts
             self._step = noting_stepper(run, notes)
         self.seconds = 0.0
 

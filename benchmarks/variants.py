@@ -31,9 +31,9 @@ class Variant(NamedTuple):
     work: Floats
 
     def __call__(self, x: Any) -> float:
-        from benchmarks.functions import variant_value
+        from benchmarks.functions import value_of
 
-        return variant_value(self, np.ascontiguousarray(x, float))
+        return value_of(self, x)
 
 
 def _build(original: Family, kind: str, dim: int, instance: int) -> paper.PaperProblem:

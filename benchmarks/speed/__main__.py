@@ -1,10 +1,6 @@
 """python -m benchmarks.speed [PART...]"""
 
-import os
 import sys
-
-# Before NumPy loads: every contestant gets one core.
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 from benchmarks.speed import evaluations, sweeps
 from benchmarks.speed.scoring import Scores

@@ -1,9 +1,12 @@
 """Timing contestants fairly, and printing each figure beside its target."""
 
+import itertools
 import math
 import statistics
 import time
 from collections.abc import Callable, Mapping
+
+from threadpoolctl import threadpool_limits
 
 ROUNDS = 7
 
@@ -15,12 +18,12 @@ def microseconds(contestants: Mapping[str, Contestant], seconds: float = 0.15) -
     rounds: dict[str, list[float]] = {name: [] for name in contestants}
     for run in contestants.values():
         run(0)  # compiling is not timed
-    seed = 0
-    for _ in range(ROUNDS):
-        for name, run in contestants.items():
+    seeds = itertools.count(1)
+    with threadpool_limits(1):  # everyone gets one core; BLAS threads would only slow the peers down
+        for _, (name, run) in itertools.product(range(ROUNDS), contestants.items()):
             began, evaluations = time.perf_counter(), 0
             while time.perf_counter() - began < seconds:
-                evaluations += run(seed := seed + 1)
+                evaluations += run(next(seeds))
             rounds[name].append((time.perf_counter() - began) / evaluations * 1e6)
     return {name: statistics.median(times) for name, times in rounds.items()}
 

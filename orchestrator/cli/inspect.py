@@ -79,9 +79,9 @@ def status(name: Name = None, out: Out = DEFAULT_OUT) -> None:
 def list_names() -> None:
     """List the problems, and the optimizers with their options."""
     from benchmarks.catalog import FAMILIES, METHODS
-    from orchestrator.report.text import default_text
+    from orchestrator.report.text import default_text, problem_table
 
-    terminal.print_table(["problem", ""], [[family.name, family.summary] for family in FAMILIES.values()], 2)
+    terminal.print_table(*problem_table(FAMILIES.values()))
     for method in METHODS.values():
         print(f"\n{method.name}: {method.summary}")
         rows = [

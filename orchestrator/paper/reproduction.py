@@ -24,7 +24,8 @@ _METHOD = (
     "Costs are compared by Mann–Whitney tests in which a miss ranks behind every success, combined over a "
     "function's dimensions by Stouffer's method; no single dimension may clearly contradict the claim. Misses are "
     "compared by Fisher's exact test. The p-values of a claim are corrected together by Holm's method, and the "
-    "level is 5%. Ratios are geometric means over the dimensions."
+    "level is 5%. Ratios are geometric means over the dimensions. A claim that the results do not establish "
+    "counts as not holding; its evidence tells whether it is contradicted or only not shown."
 )
 
 

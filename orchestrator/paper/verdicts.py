@@ -91,16 +91,15 @@ def among_the_best(first: list[Sample], *rivals: list[Sample], places: int) -> V
     behind = holm(
         [_combined([rank_test(*scores(*pair), "greater")[1] for pair in group]) for _, group in groups]
     )
-    ahead: dict[str, list[str]] = {problem: [] for problem, _ in groups}
-    for (problem, group), p in zip(groups, behind, strict=True):
-        if p < LEVEL:
-            ahead[problem].append(f"{group[0][1].variant} (ratio of ERT {_ratio(group):.2f}, {_p(p)})")
-    evidence = "; ".join(
-        f"on {problem}, {' and '.join(better) or 'none'}" for problem, better in ahead.items()
-    )
-    return Verdict(
-        all(len(better) < places for better in ahead.values()), f"Clearly better rivals: {evidence}."
-    )
+    texts, holds = [], True
+    for problem in dict(groups):
+        here = [(group, p) for (name, group), p in zip(groups, behind, strict=True) if name == problem]
+        better = [group[0][1].variant for group, p in here if p < LEVEL]
+        strongest, p = max(here, key=lambda test: _ratio(test[0]))
+        against = f"ratio of ERT to {strongest[0][1].variant} {_ratio(strongest):.2f}, {_p(p)}"
+        texts.append(f"on {problem}, {' and '.join(better) or 'none'} ({against})")
+        holds &= len(better) < places
+    return Verdict(holds, f"Clearly better rivals: {'; '.join(texts)}.")
 
 
 def wider_gap(first: list[Sample], second: list[Sample], on: str, than: str) -> Verdict:

@@ -45,7 +45,7 @@ def scaling(samples: list[Sample], measure: Measure, variants: list[str]) -> Fig
             if line := [sample for sample in here if sample.variant == variant]:
                 _draw_against_dim(panel, line, measure, position, len(variants))
         dims = sorted({sample.dim for sample in here})
-        panel.set(title=literal(problem), xlabel="dimension N", ylabel=measure.label)
+        panel.set(title=literal(problem), xlabel="dimension N", ylabel=measure.label, xmargin=0.08)
         if len(dims) <= 12:
             panel.set_xticks(dims)
         if measure is SUCCESS_RATE:

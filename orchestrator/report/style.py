@@ -52,7 +52,8 @@ def literal(text: str, width: int = 44) -> str:
 def panels(count: int, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(max(3.2 * columns, 5.2), max(height * rows, 3.2) + 0.4), layout="constrained")
+    figure = Figure(figsize=(max(3.2 * columns, 5.2), max(height * rows, 3.2) + 0.4))
+    figure.set_layout_engine("constrained", hspace=0.07, wspace=0.04)
     return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
 
 

@@ -1,8 +1,12 @@
 """Numbers and tables as text, for the terminal and for pages alike."""
 
+import itertools
 import math
+import string
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from benchmarks.problem import Family
 from optimizer.options import Formula
 from orchestrator.analysis.rows import Row
 from orchestrator.plan.labels import show, variant_labels
@@ -41,6 +45,15 @@ def counted(count: int, noun: str) -> str:
 
 def default_text(default: Any) -> str:
     return default.text if isinstance(default, Formula) else show(default)
+
+
+def problem_table(families: Iterable[Family]) -> Table:
+    """The numbered functions of a suite share one row."""
+    rows = []
+    for _, group in itertools.groupby(families, lambda family: family.name.rstrip(string.digits)):
+        first, *others = group
+        rows.append([f"{first.name} to {others[-1].name}" if others else first.name, first.summary])
+    return Table(["problem", ""], rows, 2)
 
 
 def plan_table(sweep: Sweep) -> Table:
