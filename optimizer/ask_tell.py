@@ -74,7 +74,7 @@ class Optimizer:
 
 
 def create(
-    name: str, space: Space, /, *, seed: int | None = None, x0: Point = None, **options: Any
+    name: str, space: Space, *, seed: int | None = None, x0: Point = None, **options: Any
 ) -> Optimizer:
     """An ask/tell optimizer. If `x0` is given, it is the first point asked."""
     space = as_space(space)

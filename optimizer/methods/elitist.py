@@ -7,7 +7,7 @@ discrete variable still changes with probability α.
 With the mean on a level, the margin asks for a fixed standard deviation σ·A_j·√C_jj. So the value
 of σ·A_j that it needs changes only after a success, and no iteration evaluates a distribution function.
 
-docs/algorithms.md lists where this departs from the printed text, and why.
+docs/paper.md lists where this departs from the printed text, and why.
 """
 
 import math

@@ -26,9 +26,8 @@ def trial_rows(folder: Folder, sweep: Sweep) -> Iterator[Row]:
         failed = dict.fromkeys(_OUTCOME) | {"stop_reason": "error"}
         outcomes = {trial: failed | {"error": error} for trial, error in folder.failures(cell).items()}
         for row in folder.trials(cell, ["trial", *_OUTCOME]).to_pylist():
-            best_f = row["best_f"] if math.isfinite(row["best_f"]) else None
             outcomes[row.pop("trial")] = row | {
-                "best_f": best_f,
+                "best_f": _strict(row["best_f"]),
                 "best_x": json.loads(row["best_x"]),
                 "error": None,
             }
@@ -44,8 +43,14 @@ def trial_rows(folder: Folder, sweep: Sweep) -> Iterator[Row]:
 
 
 def _identity(cell: Cell) -> Row:
-    return {"problem": cell.problem, "dim": cell.dim, "optimizer": cell.optimizer, "options": cell.options}
+    options = {name: _strict(value) for name, value in cell.options.items()}
+    return {"problem": cell.problem, "dim": cell.dim, "optimizer": cell.optimizer, "options": options}
 
 
 def _particulars(cell: Cell) -> Row:
     return {"instance": cell.instance, "budget": cell.budget, "target": cell.target, "cell_id": cell.id}
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
