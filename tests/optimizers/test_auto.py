@@ -82,6 +82,14 @@ def test_a_small_space_is_used_up_without_a_repeat(objective, x0):
     assert result.stop_reason == "exhausted"
 
 
+@pytest.mark.parametrize(
+    ("variable", "start", "count"), [(Real(0, 0.2, step=0.01), 0.07, 21), (Integer(3, 3), 3, 1)]
+)
+def test_the_start_counts_as_one_point_of_a_small_space(variable, start, count):
+    points, result = visited(rugged, Space([variable]), 100, x0=[start])
+    assert (len(points), len(set(points)), result.stop_reason) == (count, count, "exhausted")
+
+
 def test_a_large_discrete_space_outlasts_the_memory():
     points, result = visited(rugged, Space([Integer(-500, 500)] * 2), 3000)
     assert result.stop_reason == "budget"

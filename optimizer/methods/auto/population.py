@@ -111,13 +111,8 @@ def begin(domain: Domain, spread: Floats, options: Options) -> Population:
 @inlined
 def restart(s: Population, domain: Domain, centre: Floats, restarts: int) -> None:
     v = s.v
-    v.doublings, v.told, v.best_f, v.since_gain, v.since_discrete_gain = (
-        restarts % len(s.rates),
-        0,
-        math.nan,
-        0,
-        0,
-    )
+    v.doublings, v.best_f = restarts % len(s.rates), math.nan
+    v.told = v.since_gain = v.since_discrete_gain = 0
     linalg.set_identity(s.factor, domain.normal, INITIAL_STD)
     for k in range(domain.normal):
         s.mean[k], s.path[k] = centre[s.order[k]], 0.0

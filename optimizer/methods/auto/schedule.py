@@ -16,7 +16,7 @@ import numpy as np
 
 from optimizer.domain import Domain, Floats, Record, Start, record, restart_box
 from optimizer.engine import linalg, protocol
-from optimizer.engine.encoding import copy
+from optimizer.engine.encoding import copy, nearest
 from optimizer.engine.jit import implements, inlined
 from optimizer.engine.random import Rng, uniform
 from optimizer.methods.auto import climb, memory, population
@@ -57,17 +57,20 @@ def begin(domain: Domain, start: Start, options: Options) -> Auto:
 
 @implements(protocol.propose, Auto)
 def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
-    while not s.v.started:
+    while not s.v.started:  # only the user's own start can be a repeat here
         climb.propose(s.climb, domain, rng, s.candidate)
-        s.v.started = math.isnan(memory.recall(s.memory, s.candidate))
+        s.v.started = math.isnan(memory.recall(s.memory, s.candidate)) or memory.used_up(s.memory)
     copy(s.candidate, point)
 
 
 @implements(protocol.adopt, Auto)
 def adopt(s: Auto, domain: Domain, point: Floats, f: float) -> None:
-    memory.recall(s.memory, point)
+    # The memory tells points apart by their bits, and a start's levels may carry rounding errors.
+    for j in range(domain.size):
+        s.candidate[j] = nearest(domain, j, point[j])
+    memory.recall(s.memory, s.candidate)
     memory.remember(s.memory, f)
-    climb.restart(s.climb, domain, point, f, s.climb.es.v.sigma)
+    climb.restart(s.climb, domain, s.candidate, f, s.climb.es.v.sigma)
 
 
 @implements(protocol.learn, Auto)
