@@ -145,8 +145,8 @@ class _OneAtATime:
         from benchmarks.bystander import nearest_point
 
         space, start, rng = setting.space, setting.start, np.random.RandomState(setting.seed)
-        if start.exact:
-            yield nearest_point(space, start.mean)
+        if start.numbers is not None:
+            yield space._point(start.numbers)
         mean, population = start.mean, None
         while True:
             run = driver(space._domain, mean, start.spread, population, rng.randint(2**31))

@@ -44,7 +44,7 @@ class Start(NamedTuple):
 
     mean: Floats
     spread: Floats
-    exact: bool = False  # the mean is a legal point, to be evaluated first
+    numbers: Floats | None = None  # of the user's own start, which is the mean and is evaluated first
 
 
 def record(**fields: float | np.uint64) -> Record:
@@ -78,10 +78,11 @@ def _ends(axis: Axis) -> tuple[float, float]:
 
 
 def coordinates(domain: Domain, numbers: Floats) -> Floats:
-    """Where `numbers` lie. They need not be on the lattice."""
+    """Where a legal point lies."""
     axes = domain.axes
     free = numbers[axes["position"]]
     place = (free * axes["divisor"] - axes["origin"]) / axes["stride"]
+    place[domain.reals :] = place[domain.reals :].round()
     for j in np.flatnonzero(axes["log"]):
         place[j] = math.log(free[j])
     return place
@@ -101,7 +102,7 @@ def default_start(domain: Domain, numbers: Floats | None = None) -> Start:
     # Each level owns a cell, so k evenly spaced levels span k and not k - 1.
     width = high - low + (~domain.axes["log"] & (np.arange(domain.size) >= domain.reals))
     spread = np.where(bounded, SPREAD_SHARE * width, np.maximum(1.0, SPREAD_SHARE * np.abs(mean)))
-    return Start(mean, spread, exact=numbers is not None)
+    return Start(mean, spread, numbers)
 
 
 def restart_box(domain: Domain, start: Start) -> tuple[Floats, Floats]:

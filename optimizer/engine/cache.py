@@ -32,7 +32,10 @@ def caching(function: Callable[..., Any], variant: str) -> Iterator[None]:
     """Point Numba's cache at our folder while `function` is decorated, and no longer."""
     config: Any = numba.config
     users_own = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
-    config.CACHE_DIR = str(_root() / _fingerprint(function.__module__.partition(".")[0]) / variant)
+    folder = _root() / _fingerprint(function.__module__.partition(".")[0]) / variant
+    if not folder.exists() and sys.stderr and sys.stderr.isatty():
+        print("marginlab is compiling, once on this machine; it may take half a minute", file=sys.stderr)
+    config.CACHE_DIR = str(folder)
     config.CACHE_LOCATOR_CLASSES = f"{__name__}.{Locator.__name__}"
     try:
         yield

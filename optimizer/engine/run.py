@@ -44,18 +44,19 @@ def start_run(
         target=math.nan if target is None else float(target),
         best_f=math.inf,
         stop=int(Stop.RUNNING),
-        at_start=start.exact,
+        at_start=start.numbers is not None,
     )
     state = importlib.import_module(method.module).begin(domain, start, options)
     point = np.array(start.mean, float)
-    return Run(state, domain, seeded(seed), tally, point, domain.template.copy(), domain.template.copy())
+    numbers = np.array(domain.template if start.numbers is None else start.numbers)
+    return Run(state, domain, seeded(seed), tally, point, numbers, domain.template.copy())
 
 
 @inlined
 def next_candidate(run: Run) -> None:
     if not run.tally.at_start:
         protocol.propose(run.state, run.domain, run.rng, run.point)
-    decode(run.domain, run.point, run.numbers)
+        decode(run.domain, run.point, run.numbers)
 
 
 @inlined

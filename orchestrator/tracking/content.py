@@ -19,7 +19,7 @@ from orchestrator.store.folder import Folder, Shelf
 from orchestrator.tracking.client import Point
 
 # A metric point costs a hundred evaluations' time, so metrics are a view and Parquet has the rest.
-_POINTS_FOR_VARIABLES = 1_000
+_POINTS_FOR_VARIABLES = 640
 _MOST_VARIABLES = 200
 
 

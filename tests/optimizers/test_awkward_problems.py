@@ -116,3 +116,10 @@ def test_a_start_deep_in_nan_is_escaped(method, options):
         return math.nan if x[0] > -3 else float(((x + 5) ** 2).sum())
 
     assert costs(method, Space([Real(-10, 10)] * 3), objective, x0=[8, 0, 0], options=options) < 5000
+
+
+def test_a_start_is_evaluated_to_the_bit(name):
+    space = Space({"a": Real(0, 1, step=0.01), "b": Real(1e-5, 1, log=True), "c": Integer(1, 999, log=True)})
+    start = {"a": 0.57, "b": 0.003, "c": 77}
+    result = minimize(lambda x: x != start, space, 50, optimizer=name, seed=0, x0=start)
+    assert result.history[0] == 0 and result.x == start

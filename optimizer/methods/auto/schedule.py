@@ -16,7 +16,7 @@ import numpy as np
 
 from optimizer.domain import Domain, Floats, Record, Start, record, restart_box
 from optimizer.engine import linalg, protocol
-from optimizer.engine.encoding import copy, nearest
+from optimizer.engine.encoding import copy
 from optimizer.engine.jit import implements, inlined
 from optimizer.engine.random import Rng, uniform
 from optimizer.methods.auto import climb, memory, population
@@ -65,9 +65,7 @@ def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
 
 @implements(protocol.adopt, Auto)
 def adopt(s: Auto, domain: Domain, point: Floats, f: float) -> None:
-    # The memory tells points apart by their bits, and a start's levels may carry rounding errors.
-    for j in range(domain.size):
-        s.candidate[j] = nearest(domain, j, point[j])
+    copy(point, s.candidate)
     memory.recall(s.memory, s.candidate)
     memory.remember(s.memory, f)
     climb.restart(s.climb, domain, s.candidate, f, s.climb.es.v.sigma)
