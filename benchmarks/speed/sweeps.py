@@ -111,7 +111,7 @@ def utilisation(scores: Scores) -> None:
     cores = len(psutil.Process().cpu_affinity())
     with _scratch() as folder:
         usage = _run(
-            folder / "out", "--problem", "ellipsoid-int", "--dim", "90", "--trials", str(300 * cores)
+            folder / "out", "--problem", "ellipsoid-int", "--dim", "110", "--trials", str(300 * cores)
         )
         seconds = pq.read_table(folder / "out/trials", columns=["seconds"])["seconds"].to_numpy()
         first_stored = min(path.stat().st_mtime for path in folder.glob("out/traces/*/*.parquet"))
