@@ -12,7 +12,7 @@ from orchestrator import __version__
 from orchestrator.report.text import Table
 from orchestrator.store.files import write_atomically
 
-MOST_ROWS = 400
+MOST_ROWS = 3000
 
 
 @dataclass(frozen=True)

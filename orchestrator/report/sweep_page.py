@@ -29,7 +29,7 @@ def sweep_page(folder: Folder, sweep: Sweep) -> Page:
     sections = [Section("Cells", [note, cell_table(sweep, summaries)])]
     if samples:
         drawn = _few_enough(samples, warnings)
-        sections += [_scaling(drawn), _convergence(folder, drawn), _run_times(folder, drawn)]
+        sections += [_convergence(folder, drawn), _run_times(folder, drawn), _scaling(drawn)]
         sections += [_expected_running_times(samples), _comparisons(samples)]
         findings = sensitivity.analyse(cells)
         if findings.design and [factor.name for factor in findings.design.factors] != ["optimizer"]:
@@ -82,7 +82,7 @@ def _scaling(samples: list[Sample]) -> Section:
     solved = {sample.problem for sample in samples if sample.success.any()}
     blocks: list[Block] = []
     for name, measure, wanted, caption in (
-        ("scaling", plots.ERT, solved, "ERT with its 95% interval. Numbers are success rates below one."),
+        ("scaling", plots.ERT, solved, "ERT with its 95% interval. Any numbers are success rates below one."),
         (
             "scaling-best",
             plots.BEST_VALUE,

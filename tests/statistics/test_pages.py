@@ -35,9 +35,9 @@ def test_a_full_report_needs_no_other_file(tmp_path):
     html = html_of(stored(tmp_path, sweep), sweep)
     assert headings(html) == [
         "Cells",
-        "Scaling with N",
         "Convergence",
         "Run-time distributions",
+        "Scaling with N",
         "Expected running time",
         "Comparisons",
         "Sensitivity",
