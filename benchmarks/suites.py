@@ -6,13 +6,14 @@ Optimizers see each suite's own values. The optimum serves for scoring only.
 import functools
 import math
 import random
+import statistics
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from benchmarks.extras import require
-from benchmarks.problem import Family, Problem
+from benchmarks.problem import GAPS, Family, Problem
 from optimizer import Binary, Integer, Real, Space
 from optimizer.domain import Floats, Start, default_start
 from optimizer.errors import InputError, whole_number
@@ -34,6 +35,22 @@ class _StartedAnywhere(Problem):
         domain, draw = self._domain(), random.Random(seed).uniform
         mean = np.array([draw(low, high) for low, high in zip(domain.low, domain.high, strict=True)])
         return default_start(domain)._replace(mean=mean)
+
+
+@dataclass(frozen=True, eq=False)
+class _EvenlyScored(Problem):
+    """Values that come in whole steps would pass most of COCO's targets at once, at the optimum."""
+
+    def _milestones(self) -> Floats:
+        if self.f_optimum is None:
+            return super()._milestones()
+        return np.linspace(self._typical_value, self.f_optimum, len(GAPS)) + GAPS[-1]
+
+    @functools.cached_property
+    def _typical_value(self) -> float:
+        draw = random.Random(0).random
+        points = (np.array([draw() < 0.5 for _ in range(len(self.space))], float) for _ in range(25))
+        return statistics.median(map(self.objective, points))
 
 
 def _mixint(function: int, dim: int, instance: int) -> Problem:
@@ -80,7 +97,7 @@ def _pbo(function: int, dim: int, instance: int) -> Problem:
         # ioh 0.4 states an optimum that only instance 1 attains. An instance rescales the values of all
         # functions alike, so OneMax on as many bits as the set has members has the true one.
         greatest = build(_ONEMAX, instance, round(build(function, 1, dim).optimum.y)).optimum.y
-    return Problem(
+    return _EvenlyScored(
         lambda x: -problem(x.astype(int).tolist()),
         Space([Binary()] * dim),
         f_optimum=-greatest if math.isfinite(greatest) else None,

@@ -19,12 +19,12 @@ class Table(NamedTuple):
     text_columns: int = 1  # the leading ones; the others hold numbers
 
 
-def number(value: float | None) -> str:
+def number(value: float | None, digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return "–"
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:,.{digits}g}"
 
 
 def share(value: float | None) -> str:
@@ -35,8 +35,8 @@ def p_value(p: float) -> str:
     return "< 0.001" if p < 0.001 else f"{p:.3f}"
 
 
-def interval(low: float | None, high: float | None) -> str:
-    return "–" if low is None or math.isnan(low) else f"{number(low)} to {number(high)}"
+def interval(low: float | None, high: float | None, digits: int = 4) -> str:
+    return "–" if low is None or math.isnan(low) else f"{number(low, digits)} to {number(high, digits)}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -75,8 +75,10 @@ def cell_table(sweep: Sweep, summaries: list[Row]) -> Table:
     else:
         columns["trials"] = lambda s: number(s["trials"])
     if any(s["trials"] and 2 * s["successes"] <= s["trials"] for s in summaries):
-        columns["best f median"] = lambda s: number(s["best_f_median"])
-        columns["best f quartiles"] = lambda s: interval(s["best_f_q1"], s["best_f_q3"])
+        # Unless the optimum is zero, best values share their leading digits.
+        digits = 4 if all(cell.f_optimum == 0 for cell in sweep.cells) else 7
+        columns["best f median"] = lambda s: number(s["best_f_median"], digits)
+        columns["best f quartiles"] = lambda s: interval(s["best_f_q1"], s["best_f_q3"], digits)
         if any(s["targets_reached"] is not None for s in summaries):
             columns["targets reached"] = lambda s: share(s["targets_reached"])
     for key in ("failed", "missing"):

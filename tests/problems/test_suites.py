@@ -85,3 +85,9 @@ def test_a_missing_extra_names_its_install_command(module, flags, extra, monkeyp
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf"pip install 'marginlab\[{extra}\]'"):
         planned(**flags)
+
+
+def test_pbo_is_scored_on_evenly_spaced_targets():
+    milestones = FAMILIES["pbo/f1"].build(100, 1)._milestones()
+    assert len(milestones) == 51 and -55 < milestones[0] < -45
+    np.testing.assert_allclose(milestones, np.linspace(milestones[0], -100, 51))
