@@ -55,8 +55,9 @@ def test_the_starts_are_the_papers():
     assert (start.mean[20:] == 0.5).all() and (start.spread == 1).all()
 
 
-@pytest.mark.parametrize("dim", [100, 150, 1100])
-@pytest.mark.parametrize("optimizer", ["one-plus-one-ea", "cga"])
+@pytest.mark.parametrize(
+    ("dim", "optimizer"), [(100, "cmawm"), (150, "cga"), (150, "pbil"), (1100, "one-plus-one-ea")]
+)
 def test_binval_is_solved_to_its_last_bit(dim, optimizer):
     (outcome,) = outcomes(1, "binval", dim, optimizer)
     assert outcome.success and outcome.best_x.all()
