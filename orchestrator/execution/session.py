@@ -4,7 +4,7 @@ import contextlib
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from optimizer.errors import InputError
@@ -119,21 +119,17 @@ def _try_users_code(workers: cluster.Cluster, work: list[Batch]) -> None:
                 )
 
 
+@dataclass
 class _Recorder:
     """Stores what the workers report about one sweep."""
 
-    def __init__(
-        self, sweep: Sweep, writer: Writer, feeder: Feeder, progress: Progress, tally: Tally
-    ) -> None:
-        self.sweep, self.writer, self.feeder, self.progress, self.tally = (
-            sweep,
-            writer,
-            feeder,
-            progress,
-            tally,
-        )
-        self.outstanding: Counter[str] = Counter()
-        self.live: set[tuple[str, int]] = set()
+    sweep: Sweep
+    writer: Writer
+    feeder: Feeder
+    progress: Progress
+    tally: Tally
+    outstanding: Counter[str] = field(default_factory=Counter)
+    live: set[tuple[str, int]] = field(default_factory=set)
 
     def run(self, workers: cluster.Cluster, work: list[Batch], fail_fast: bool) -> None:
         for batch in work:

@@ -15,7 +15,6 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from benchmarks.trace import Trace
 from optimizer.errors import InputError, unknown
 from orchestrator.plan.sweep import Cell, Sweep, digest
 from orchestrator.plan.user_code import Code
@@ -170,17 +169,15 @@ class Folder:
             else tables.TRIALS.empty_table().select(columns or tables.TRIALS.names)
         )
 
-    def trace_table(self, cell: Cell, trial: int, shelf: Shelf = Shelf.TRACES) -> pa.Table | None:
-        for part in self.parts(shelf, cell):
-            if trial in part.trials:
-                with self.skipping_unreadable():
-                    table = files.read_parquet(part.path)
-                    return table.filter(pc.equal(table["trial"], trial))
-        return None
+    def part_with(self, shelf: Shelf, cell: Cell, trial: int) -> Part | None:
+        return next((part for part in self.parts(shelf, cell) if trial in part.trials), None)
 
-    def trace(self, cell: Cell, trial: int) -> Trace | None:
-        table = self.trace_table(cell, trial)
-        return None if table is None else tables.as_trace(table)
+    def trace_table(self, cell: Cell, trial: int, shelf: Shelf = Shelf.TRACES) -> pa.Table | None:
+        if part := self.part_with(shelf, cell, trial):
+            with self.skipping_unreadable():
+                table = files.read_parquet(part.path)
+                return table.filter(pc.equal(table["trial"], trial))
+        return None
 
     # Failures
 

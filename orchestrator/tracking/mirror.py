@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from optimizer.errors import InputError
 from orchestrator.analysis.curves import cell_curves
 from orchestrator.analysis.results import CellResults, read_results
 from orchestrator.analysis.summary import summarize
@@ -73,8 +74,8 @@ class Mirror:
         """While the cell is `running`, leave out what would have to be replaced: its curves and files."""
         state = ledger.cell_state(self.folder, self.sweep, cell)
         run = self._runs.get(cell.id)
-        stored = self.folder.count(Shelf.TRIALS, cell) + len(self.folder.failures(cell))
-        if run is None and not stored and not running:
+        done, failed = self.folder.count(Shelf.TRIALS, cell), len(self.folder.failures(cell))
+        if run is None and not (done or failed or running):
             return
         run = run or self._create(cell.id, "cell", self._labels[cell.id], {})
         self.client.log_params(run, content.params(cell))
@@ -94,16 +95,7 @@ class Mirror:
             self._log_definition(run)
             tags |= {_DEFINITION: self._definition_digest}
 
-        complete = self.folder.count(Shelf.TRIALS, cell) == cell.trials
-        status = (
-            "RUNNING"
-            if running
-            else "FINISHED"
-            if complete
-            else "FAILED"
-            if stored >= cell.trials
-            else "KILLED"
-        )
+        status = "RUNNING" if running else _status_at_rest(cell, done, failed)
         self.client.update(run, status, self._labels[cell.id], tags)
         self._states[cell.id] = state
 
@@ -139,10 +131,7 @@ class Mirror:
     def _sync_trial(self, parent: Run, results: CellResults, trial: int) -> None:
         cell, error = results.cell, results.failures.get(trial)
         run = self._trial_run(parent, cell, trial)
-        traced = [
-            any(trial in p.trials for p in self.folder.parts(s, cell))
-            for s in (Shelf.TRACES, Shelf.FULL_TRACES)
-        ]
+        traced = [bool(self.folder.part_with(s, cell, trial)) for s in (Shelf.TRACES, Shelf.FULL_TRACES)]
         state = digest([error, traced])
         tags = {_STATE: state}
         if error is not None or "marginlab.error" in run.tags:
@@ -205,10 +194,16 @@ class Mirror:
             self.client.log_folder(run, Path(staged))
 
 
+def _status_at_rest(cell: Cell, done: int, failed: int) -> str:
+    if done == cell.trials:
+        return "FINISHED"
+    return "FAILED" if done + failed >= cell.trials else "KILLED"
+
+
 def close_abandoned(client: Client, folder: Folder) -> None:
     """Mark the runs that a killed command left running. The caller holds the folder's lock."""
     for sweep in folder.sweeps():
-        with contextlib.suppress(ValueError):  # a deleted experiment is no concern of other sweeps
+        with contextlib.suppress(InputError):  # a deleted experiment is no concern of other sweeps
             experiment = client.find_experiment(sweep.name)
             for run in list(client.runs(experiment, "attributes.status = 'RUNNING'")) if experiment else ():
                 if not run.deleted:
