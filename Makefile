@@ -6,7 +6,7 @@ OUT ?= marginlab-results
 BIN := $(VENV)/bin
 SWEEPS := orchestrator/sweeps
 
-.PHONY: demo ui reproduce study test lint bench clean
+.PHONY: demo ui reproduce study test check lint bench clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/marginlab run $(SWEEPS)/demo.toml --out $(OUT)
@@ -25,7 +25,10 @@ study: $(VENV)/.installed
 	done
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto
+
+check: lint
+	$(BIN)/pytest -n auto --ignore tests/system
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check

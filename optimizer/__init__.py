@@ -5,8 +5,8 @@ The names below are the public surface. Numba is loaded when the first optimizer
 
 from optimizer.ask_tell import Optimizer, create
 from optimizer.minimizing import Result, minimize
-from optimizer.space import Space
-from optimizer.variables import Binary, Categorical, Integer, Ordinal, Real
+from optimizer.spaces.space import Space
+from optimizer.spaces.variables import Binary, Categorical, Integer, Ordinal, Real
 
 __all__ = [
     "Binary",

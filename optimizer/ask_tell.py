@@ -1,33 +1,33 @@
 """Ask/tell: the user's code calls the objective."""
 
 import secrets
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from optimizer.catalog import find_method
-from optimizer.domain import default_start
+from optimizer.compiler.jit import entry_point
+from optimizer.engine.protocol import Setting
+from optimizer.engine.run import UNLIMITED, Run, start_run, step
 from optimizer.errors import InputError, objective_value, whole_number
-from optimizer.space import Point, Space, as_space
+from optimizer.spaces.codec import Point
+from optimizer.spaces.domain import default_start
+from optimizer.spaces.space import Space, as_space, codec_of
 from optimizer.stops import Stop
-
-if TYPE_CHECKING:
-    from optimizer.engine.run import Run
 
 
 class Optimizer:
     """Hands out one point at a time and takes its value. Made by `create`; it pickles at any moment."""
 
-    def __init__(self, space: Space, run: "Run") -> None:
-        self._space = space
+    def __init__(self, space: Space, run: Run) -> None:
+        self._codec = codec_of(space)
         self._run = run
         self._asked: Point = None
-        self._step = _stepper(run, fresh=True)
 
     def ask(self) -> Point:
         """The next point to evaluate. Until its value is told, asking again gives the same point."""
-        self._asked = point = self._space._point(self._run.numbers)
+        self._asked = point = self._codec.point(self._run.numbers)
         return point
 
     def tell(self, x: Point, value: float) -> None:
@@ -35,42 +35,34 @@ class Optimizer:
         if self._asked is None:
             raise InputError("tell() without an ask(): each point is asked for and told before the next")
         if x is not self._asked and not self._is_pending(x):
-            asked = self._space._point(self._run.numbers)
+            asked = self._codec.point(self._run.numbers)
             raise InputError(f"tell() got a point that was not asked for: {x!r} instead of {asked!r}")
-        self._step(value if isinstance(value, float) else objective_value(value))
+        entry_point(step)(self._run, value if isinstance(value, float) else objective_value(value))
         self._asked = None
 
     @property
     def evaluations(self) -> int:
-        return int(self._run.tally["evaluations"])
+        return self._run.evaluations
 
     @property
     def best_x(self) -> Point:
         """None until a value has been told."""
-        return self._space._point(self._run.best_numbers) if self.evaluations else None
+        return self._codec.point(self._run.best_numbers) if self.evaluations else None
 
     @property
     def best_f(self) -> float:
-        return float(self._run.tally["best_f"])
+        return self._run.best_f
 
     @property
     def stop_reason(self) -> str | None:
         """Why going on is pointless, if it is. Points are still legal then, but nothing adapts."""
-        stop = Stop(self._run.tally["stop"])
-        return stop.reason if stop else None
+        return Stop(self._run.stop).reason if self._run.stop else None
 
     def _is_pending(self, x: Point) -> bool:
         try:
-            return np.array_equal(self._space._numbers(x), self._run.numbers)
+            return np.array_equal(self._codec.numbers(x), self._run.numbers)
         except InputError:
             return False
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_step"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._step = _stepper(self._run, fresh=False)
 
 
 def create(
@@ -82,22 +74,19 @@ def create(
 
 
 def checked_run(
-    name: str, space: Space, seed: int | None, x0: Point, options: Mapping[str, Any], **limits: Any
-) -> "Run":
-    method = find_method(name)
+    name: str,
+    space: Space,
+    seed: int | None,
+    x0: Point,
+    options: Mapping[str, Any],
+    budget: int = UNLIMITED,
+    target: float | None = None,
+) -> Run:
+    method, codec = find_method(name), codec_of(space)
     resolved = method.resolve(space, options)
     seed = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0)
     try:
-        start = default_start(space._domain, None if x0 is None else space._numbers(x0))
+        start = default_start(codec.domain, None if x0 is None else codec.numbers(x0))
     except InputError as error:
         raise InputError(f"x0 is not in the space: {error}") from None
-
-    from optimizer.engine.run import start_run
-
-    return start_run(method, resolved, space._domain, start, seed, **limits)
-
-
-def _stepper(run: "Run", fresh: bool) -> Callable[[float], int]:
-    from optimizer.engine.stepper import stepper
-
-    return stepper(run, fresh)
+    return start_run(method, Setting(space, codec.domain, start, seed, budget, resolved), target)

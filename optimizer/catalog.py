@@ -1,10 +1,11 @@
-"""Our optimizers and their options. Reading this costs no compiler."""
+"""Our optimizers and their options."""
 
 import math
 
+from optimizer.engine.protocol import Method
 from optimizer.errors import unknown
-from optimizer.options import Formula, Method, Option, count, flag, of_dim, one_of, within
-from optimizer.space import is_discrete
+from optimizer.options import Formula, Option, count, flag, of_dim, one_of, within
+from optimizer.spaces.space import codec_of
 
 # At α = 1/2 the margin's quantile is zero, so 1/N is capped for N ≤ 2.
 _ONE_IN_N = of_dim("min(1/N, 1/3)", lambda n: 1 / max(n, 3))
@@ -14,7 +15,7 @@ _RATE = within("(0, 1]")
 _SIGMA0 = Option("sigma0", 1.0, within("[1e-12, 1e12]"), "initial step size, relative to the start's spread")
 _POSTPROCESS = Option(
     "postprocess",
-    Formula("true if no variable is continuous", lambda space, _: is_discrete(space)),
+    Formula("true if no variable is continuous", lambda space, _: codec_of(space).is_discrete),
     flag,
     "rescale σ after each step, against rounding errors",
 )

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 import time
 from array import array
 from collections.abc import Callable, Mapping
@@ -11,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from optimizer.arrays import Floats
 from optimizer.ask_tell import Optimizer, checked_run
-from optimizer.domain import Floats
+from optimizer.compiler.jit import entry_point
+from optimizer.engine.run import step
 from optimizer.errors import InputError, is_number, objective_value, whole_number
-from optimizer.space import Point, Space, as_space
+from optimizer.spaces.codec import Point
+from optimizer.spaces.space import Space, as_space, codec_of
 from optimizer.stops import Stop
 
 Callback = Callable[[Point, float], Any]
@@ -66,8 +68,8 @@ def minimize(
     signed_target = None if target is None else sign * target
     run = checked_run(optimizer, space, seed, x0, options or {}, budget=budget, target=signed_target)
     search = Optimizer(space, run)
-    step, numbers, point_of = search._step, run.numbers, space._point
-    bar = _ProgressBar(search, budget, sign) if progress else None
+    tell, numbers, point_of = entry_point(step), run.numbers, codec_of(space).point
+    bar = _progress_bar(budget) if progress else None
     deadline = None if time_limit is None else time.monotonic() + time_limit
     values = array("d")
 
@@ -92,13 +94,14 @@ def minimize(
             point = point_of(numbers) if callback else None
             signed = -value if maximize else value
             values.append(signed)
-            stop = step(signed)
+            stop = tell(run, signed)
             if callback and callback(point, value) and not stop:
                 stop = Stop.CALLBACK
             if deadline and not stop and time.monotonic() >= deadline:
                 stop = Stop.TIME_LIMIT
-            if bar:
-                bar.draw()
+            if bar is not None:
+                bar.postfix = f"best {sign * run.best_f:.6g}"
+                bar.update()
     except KeyboardInterrupt:
         stop = Stop.INTERRUPTED
     except Exception as error:
@@ -107,22 +110,12 @@ def minimize(
         error.add_note(f"The best point so far is in this exception's `result`: {result(Stop.ERROR)}")
         raise
     finally:
-        if bar:
-            bar.draw(last=True)
+        if bar is not None:
+            bar.close()
     return result(stop)
 
 
-class _ProgressBar:
-    """One line on standard error, which terminals and notebooks both redraw."""
+def _progress_bar(budget: int) -> Any:
+    from tqdm import tqdm
 
-    def __init__(self, search: Optimizer, budget: int, sign: float) -> None:
-        self._search, self._budget, self._sign = search, budget, sign
-        self._due = 0.0
-
-    def draw(self, last: bool = False) -> None:
-        if last or time.monotonic() >= self._due:
-            self._due = time.monotonic() + 0.1
-            done, best = self._search.evaluations, self._sign * self._search.best_f
-            bar = "#" * (30 * done // self._budget)
-            line = f"\r[{bar:<30}] {done}/{self._budget}  best {best:<13.6g}"
-            print(line, end="\n" if last else "", file=sys.stderr, flush=True)
+    return tqdm(total=budget, unit=" evaluations")

@@ -1,12 +1,12 @@
 """How an optimizer declares its options, and how given values are checked against them."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from optimizer.errors import InputError, is_number, unknown, whole_number
-from optimizer.space import Space, is_binary
+from optimizer.spaces.space import Space
 
 Options = dict[str, Any]
 Check = Callable[[str, Any], Any]
@@ -63,37 +63,3 @@ def flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return bool(value)
-
-
-@dataclass(frozen=True)
-class Method:
-    """An optimizer, as far as it can be known without loading its code."""
-
-    name: str
-    summary: str
-    module: str  # where `begin(domain, start, options)` makes its state
-    options: tuple[Option, ...] = ()
-    binary_only: bool = False
-
-    def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
-        """Every option's value on this space."""
-        if self.binary_only and not is_binary(space):
-            raise InputError(f"{self.name} works on binary variables only")
-        names = [option.name for option in self.options]
-        for name in given:
-            if name not in names:
-                raise unknown(f"option of {self.name}", name, names)
-        resolved: Options = {}
-        for option in self.options:
-            value = given.get(option.name, option.default)
-            if isinstance(value, Formula):
-                value = value.compute(space, resolved)
-            resolved[option.name] = option.check(option.name, value)
-        return resolved
-
-    def defaults(self, space: Space, names: Collection[str]) -> Options:
-        """Of those options. Empty if some option has no default."""
-        try:
-            return {name: value for name, value in self.resolve(space, {}).items() if name in names}
-        except InputError:
-            return {}

@@ -9,11 +9,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from orchestrator.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from orchestrator.analysis.frames import Results
 
 __all__ = ["load"]
-__version__ = "0.1.0"
 
 DEFAULT_OUT = Path("marginlab-results")
 

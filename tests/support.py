@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.catalog import FAMILIES, METHODS
-from benchmarks.trial import Trial
+from benchmarks.trials.trial import Trial
 from orchestrator.analysis.results import CellResults
 from orchestrator.execution.messages import Done
-from orchestrator.execution.session import missing_work
+from orchestrator.execution.runner import missing_work
 from orchestrator.execution.worker import run_batch
 from orchestrator.plan.planner import plan
 from orchestrator.plan.request import Request
@@ -45,8 +45,8 @@ def stored(root, sweep, part_size=1000):
             for first in range(0, len(work.trials), part_size):
                 batch = replace(work, trials=work.trials[first : first + part_size], seconds=math.inf)
                 (done,) = (message for message in run_batch(batch) if isinstance(message, Done))
-                for shelf, content in done.parts.items():
-                    writer.add_part(shelf, work.cell, done.trials, content)
+                for dataset, content in done.parts.items():
+                    writer.add_part(dataset, work.cell, done.trials, content)
     return folder
 
 

@@ -2,13 +2,15 @@
 
 import sys
 
-from benchmarks.speed import evaluations, sweeps
+from benchmarks.speed import evaluations, release, sweeps
 from benchmarks.speed.scoring import Scores
 
 PARTS = {
     "evaluation": evaluations.against_peers,
     "growth": evaluations.growth_with_n,
     "library": evaluations.from_python,
+    "release": release.evaluations,
+    "first-use": release.first_use,
     "throughput": sweeps.throughput,
     "utilisation": sweeps.utilisation,
     "scale": sweeps.many_trials,

@@ -7,11 +7,11 @@ import numpy as np
 
 from benchmarks.catalog import FAMILIES, METHODS
 from benchmarks.speed.scoring import Contestant
-from benchmarks.trial import Trial
+from benchmarks.trials.trial import Trial
 from optimizer import create, minimize
-from optimizer.domain import Floats
+from optimizer.arrays import Floats, Matrix
+from optimizer.compiler.jit import entry_point
 from optimizer.engine import linalg
-from optimizer.engine.jit import entry_point
 from optimizer.engine.random import Rng, fill_normal, seeded
 
 PROBLEM = FAMILIES["ellipsoid-int"]
@@ -36,7 +36,7 @@ def compiled(optimizer: str, n: int, budget: int = 10**7) -> Contestant:
     return run
 
 
-def _draw(rng: Rng, factor: Floats, z: Floats, y: Floats, n: int, count: int) -> None:
+def _draw(rng: Rng, factor: Matrix, z: Floats, y: Floats, n: int, count: int) -> None:
     for _ in range(count):
         fill_normal(rng, z[:n])
         linalg.correlate(factor, z, y)
@@ -45,7 +45,7 @@ def _draw(rng: Rng, factor: Floats, z: Floats, y: Floats, n: int, count: int) ->
 def floor(n: int) -> Contestant:
     """What no CMA-ES can avoid: N normals and one triangular product."""
     arguments = (seeded(0), linalg.identity(n), *np.zeros((2, linalg.padded(n))), n, EVALUATIONS)
-    draw = entry_point(_draw, "floor", *arguments)
+    draw = entry_point(_draw)
     return lambda seed: draw(*arguments) or EVALUATIONS
 
 

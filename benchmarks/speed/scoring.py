@@ -8,24 +8,24 @@ from collections.abc import Callable, Mapping
 
 from threadpoolctl import threadpool_limits
 
-ROUNDS = 7
-
 Contestant = Callable[[int], int]  # runs with a seed, and returns how many evaluations it made
 
 
-def microseconds(contestants: Mapping[str, Contestant], seconds: float = 0.15) -> dict[str, float]:
+def microseconds(
+    contestants: Mapping[str, Contestant], seconds: float = 0.15, rounds: int = 7
+) -> dict[str, float]:
     """For an evaluation: the median of rounds that take turns, so that a noisy moment hits all alike."""
-    rounds: dict[str, list[float]] = {name: [] for name in contestants}
+    costs: dict[str, list[float]] = {name: [] for name in contestants}
     for run in contestants.values():
         run(0)  # compiling is not timed
     seeds = itertools.count(1)
     with threadpool_limits(1):  # everyone gets one core; BLAS threads would only slow the peers down
-        for _, (name, run) in itertools.product(range(ROUNDS), contestants.items()):
+        for _, (name, run) in itertools.product(range(rounds), contestants.items()):
             began, evaluations = time.perf_counter(), 0
             while time.perf_counter() - began < seconds:
                 evaluations += run(next(seeds))
-            rounds[name].append((time.perf_counter() - began) / evaluations * 1e6)
-    return {name: statistics.median(times) for name, times in rounds.items()}
+            costs[name].append((time.perf_counter() - began) / evaluations * 1e6)
+    return {name: statistics.median(times) for name, times in costs.items()}
 
 
 class Scores:

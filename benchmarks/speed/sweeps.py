@@ -42,7 +42,7 @@ def _run(out: Path, *flags: str) -> Usage:
             usage.driver_megabytes = max(usage.driver_megabytes, driver.memory_info().rss / 1e6)
             for child in driver.children():
                 usage.programs.add(child.name())
-                if "orchestrator.tracking.feeding" in child.cmdline():
+                if "orchestrator.tracking.feeder" in child.cmdline():
                     usage.feeder_seconds = sum(child.cpu_times()[:2])
                     usage.feeder_megabytes = max(usage.feeder_megabytes, child.memory_info().rss / 1e6)
         time.sleep(0.2)

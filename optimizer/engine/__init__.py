@@ -1,1 +1,1 @@
-"""What the compiled methods share. Importing any module here loads Numba."""
+"""What the methods share: the `run` that drives one, and the numerical steps that they are made of."""

@@ -7,34 +7,35 @@ import math
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Record
-from optimizer.engine.jit import inlined, kernel
+from optimizer.arrays import Floats, Record
+from optimizer.compiler.jit import compiled, entry_point
+from optimizer.spaces.domain import Axes, Domain
 
 
-@kernel
+@compiled
 def copy(source: Floats, target: Floats) -> None:
     for j in range(min(len(source), len(target))):
         target[j] = source[j]
 
 
-@inlined
+@compiled
 def clip(value: float, low: float, high: float) -> float:
     return low if value < low else high if value > high else value
 
 
-@inlined
+@compiled
 def _rounded(value: float) -> float:
     # Not ceil(value - 0.5), which misses odd numbers above 2^52.
     whole = np.floor(value)
     return whole + (value - whole > 0.5)
 
 
-@inlined
+@compiled
 def _number(axis: Record, level: float) -> float:
     return (axis.origin + level * axis.stride) / axis.divisor
 
 
-@inlined
+@compiled
 def _log_level(axis: Record, coordinate: float) -> float:
     """The level whose logarithm is nearest."""
     level = np.floor((math.exp(min(coordinate, 700.0)) * axis.divisor - axis.origin) / axis.stride)
@@ -42,12 +43,12 @@ def _log_level(axis: Record, coordinate: float) -> float:
     return level + (coordinate > _log_threshold(axis, level))
 
 
-@inlined
+@compiled
 def _log_threshold(axis: Record, level: float) -> float:
     return 0.5 * (math.log(_number(axis, level)) + math.log(_number(axis, level + 1)))
 
 
-@inlined
+@compiled
 def encode(domain: Domain, sample: Floats, point: Floats) -> None:
     """Clip the reals and round the lattice coordinates. Categories are left alone."""
     for j in range(domain.normal):
@@ -57,7 +58,7 @@ def encode(domain: Domain, sample: Floats, point: Floats) -> None:
         _encode_log_lattices(domain.axes, domain.reals, sample, point)
 
 
-@inlined
+@compiled
 def nearest(domain: Domain, j: int, value: float) -> float:
     """`encode` for one coordinate."""
     if j >= domain.reals and domain.log_lattice and domain.axes[j].log:
@@ -66,25 +67,25 @@ def nearest(domain: Domain, j: int, value: float) -> float:
     return value if j < domain.reals else _rounded(value)
 
 
-@inlined
+@compiled
 def level_coordinate(axis: Record, level: float) -> float:
     return math.log(_number(axis, level)) if axis.log else level
 
 
-@inlined
+@compiled
 def level_width(axis: Record, coordinate: float) -> float:
     """How far the next level up lies."""
     return math.log1p(axis.stride / axis.divisor * math.exp(-coordinate)) if axis.log else 1.0
 
 
-@kernel
-def _encode_log_lattices(axes: Record, first: int, sample: Floats, point: Floats) -> None:
+@compiled
+def _encode_log_lattices(axes: Axes, first: int, sample: Floats, point: Floats) -> None:
     for j in range(first, len(axes)):
         if axes[j].log:
             point[j] = level_coordinate(axes[j], _log_level(axes[j], sample[j]))
 
 
-@inlined
+@compiled
 def thresholds(axis: Record, coordinate: float) -> tuple[float, float]:
     """The thresholds around a lattice coordinate, (14) and (15). Past an end value they are infinite."""
     if axis.log:
@@ -93,14 +94,14 @@ def thresholds(axis: Record, coordinate: float) -> tuple[float, float]:
     return level - 0.5 if level > axis.low else -math.inf, level + 0.5 if level < axis.high else math.inf
 
 
-@kernel
+@compiled
 def _log_thresholds(axis: Record, coordinate: float) -> tuple[float, float]:
     level = _log_level(axis, coordinate)
     lower = _log_threshold(axis, level - 1) if level > axis.low else -math.inf
     return lower, _log_threshold(axis, level) if level < axis.high else math.inf
 
 
-@inlined
+@compiled
 def decode(domain: Domain, point: Floats, numbers: Floats) -> None:
     """Write a legal point's numbers, in the user's order. Fixed variables are left alone."""
     if domain.plain:
@@ -109,8 +110,8 @@ def decode(domain: Domain, point: Floats, numbers: Floats) -> None:
         _decode_axes(domain.axes, domain.reals, point, numbers)
 
 
-@kernel
-def _decode_axes(axes: Record, reals: int, point: Floats, numbers: Floats) -> None:
+@compiled
+def _decode_axes(axes: Axes, reals: int, point: Floats, numbers: Floats) -> None:
     for j in range(len(axes)):
         axis, value = axes[j], point[j]
         if j >= reals:
@@ -124,3 +125,17 @@ def _decode_axes(axes: Record, reals: int, point: Floats, numbers: Floats) -> No
             else:
                 value = clip(math.exp(value), axis.low, axis.high)
         numbers[axis.position] = value
+
+
+@compiled
+def round_to_numbers(domain: Domain, sample: Floats, point: Floats, numbers: Floats) -> None:
+    encode(domain, sample, point)
+    decode(domain, point, numbers)
+
+
+def nearest_numbers(domain: Domain, sample: Floats) -> Floats:
+    """Those of the legal point nearest to `sample`, which is in coordinates."""
+    numbers = domain.template.copy()
+    categories = sample.clip(domain.low, domain.high).round()
+    entry_point(round_to_numbers)(domain, sample.astype(float), categories, numbers)
+    return numbers

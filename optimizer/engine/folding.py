@@ -6,10 +6,10 @@ smooth one in the open, and no region is flat, as it would be after clipping.
 
 import math
 
-from optimizer.engine.jit import inlined
+from optimizer.compiler.jit import compiled
 
 
-@inlined
+@compiled
 def fold(value: float, low: float, high: float, zone: float) -> float:
     """Values more than `zone` inside the bounds stay as they are. Either bound may be infinite."""
     if low + zone <= value <= high - zone:

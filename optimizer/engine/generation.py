@@ -6,18 +6,20 @@ categorical has a probability for every value, which moves towards the selected 
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Integers
+from optimizer.arrays import Floats, Integers, Matrix
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.primitives import LANES, load, store
 from optimizer.engine import linalg
-from optimizer.engine.jit import inlined, kernel
-from optimizer.engine.lanes import LANES, load, store
 from optimizer.engine.random import Rng, uniform
+from optimizer.spaces.domain import Domain
 
 
 @functools.cache
-def constants(n: int, population: int) -> tuple[Floats, dict[str, float]]:
+def constants(n: int, population: int) -> tuple[Floats, dict[str, Any]]:
     """The weights and learning rates of the tutorial's Table 1."""
     raw = np.array([math.log((population + 1) / 2) - math.log(i + 1) for i in range(population)])
     positive, negative = raw[: population // 2], raw[population // 2 :]
@@ -41,16 +43,16 @@ def constants(n: int, population: int) -> tuple[Floats, dict[str, float]]:
     }
 
 
-@kernel
-def recombine(weights: Floats, ranking: Integers, rows: Floats, out: Floats) -> None:
+@compiled
+def recombine(weights: Floats, ranking: Integers, rows: Matrix, out: Floats) -> None:
     linalg.clear(out)
     for rank in range(len(weights) // 2):
         linalg.add_multiple(out, rows[ranking[rank]], weights[rank], 0)
 
 
-@kernel
+@compiled
 def update_covariance(
-    covariance: Floats, n: int, decay: float, c_1: float, path: Floats, coefficients: Floats, y: Floats
+    covariance: Matrix, n: int, decay: float, c_1: float, path: Floats, coefficients: Floats, y: Matrix
 ) -> None:
     for k in range(n):
         for j in range(k - k % LANES, len(path), LANES):
@@ -60,13 +62,15 @@ def update_covariance(
             store(covariance[k], j, total)
 
 
-def even_chances(domain: Domain) -> Floats:
+def even_chances(domain: Domain) -> Matrix:
     """A row for each categorical."""
+    if domain.normal == domain.size:
+        return np.empty((0, 0))
     counts = domain.high[domain.normal :, np.newaxis] + 1
-    return (np.arange(counts.max(initial=0)) < counts) / counts
+    return (np.arange(counts.max()) < counts) / counts
 
 
-@inlined
+@compiled
 def draw_category(chances: Floats, last: float, rng: Rng) -> int:
     rest, position = uniform(rng), 0
     while position < last and rest >= chances[position]:
@@ -75,13 +79,13 @@ def draw_category(chances: Floats, last: float, rng: Rng) -> int:
     return position
 
 
-@inlined
+@compiled
 def adapt_chances(
-    rows: Floats,
+    rows: Matrix,
     domain: Domain,
     weights: Floats,
     ranking: Integers,
-    points: Floats,
+    points: Matrix,
     mu_eff: float,
     alpha: float,
 ) -> None:

@@ -8,23 +8,24 @@ import math
 
 import numpy as np
 
-from optimizer.domain import Floats
-from optimizer.engine.jit import kernel
-from optimizer.engine.lanes import LANES, load, store
+from optimizer.arrays import Floats, Matrix
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.primitives import LANES, load, store
 
 
 def padded(n: int) -> int:
     return -(-n // LANES) * LANES
 
 
-def identity(n: int) -> Floats:
-    matrix = np.zeros((padded(n), padded(n)))
-    matrix.flat[: n * (padded(n) + 1) : padded(n) + 1] = 1.0
+def identity(n: int) -> Matrix:
+    width = padded(n)
+    matrix = np.zeros((width, width))
+    matrix.ravel()[: n * (width + 1) : width + 1] = 1.0
     return matrix
 
 
-@kernel
-def correlate(factor: Floats, z: Floats, y: Floats) -> None:
+@compiled
+def correlate(factor: Matrix, z: Floats, y: Floats) -> None:
     """y = Uᵀz, which is N(0, C) for a standard normal z."""
     for j in range(0, len(y), LANES):
         store(y, j, load(y, j) * 0.0)
@@ -38,14 +39,14 @@ def correlate(factor: Floats, z: Floats, y: Floats) -> None:
             )
 
 
-@kernel
+@compiled
 def add_multiple(target: Floats, source: Floats, weight: float, first: int) -> None:
     """target += weight * source, from the block that holds index `first`."""
     for j in range(first - first % LANES, len(target), LANES):
         store(target, j, load(target, j) + load(source, j) * weight)
 
 
-@kernel
+@compiled
 def squared_norm(vector: Floats) -> float:
     total = 0.0
     for j in range(len(vector)):
@@ -53,27 +54,27 @@ def squared_norm(vector: Floats) -> float:
     return total
 
 
-@kernel
+@compiled
 def clear(vector: Floats) -> None:
     for j in range(len(vector)):
         vector[j] = 0.0
 
 
-@kernel
-def set_identity(matrix: Floats, n: int, times: float) -> None:
+@compiled
+def set_identity(matrix: Matrix, n: int, times: float) -> None:
     for k in range(n):
         clear(matrix[k])
         matrix[k, k] = times
 
 
-@kernel
+@compiled
 def scale(vector: Floats, by: float) -> None:
     for j in range(0, len(vector), LANES):
         store(vector, j, load(vector, j) * by)
 
 
-@kernel
-def multiply(left: Floats, n: int, factor: Floats) -> None:
+@compiled
+def multiply(left: Matrix, n: int, factor: Matrix) -> None:
     """factor = left · factor, both upper triangular."""
     for k in range(n):
         for j in range(k - k % LANES, len(factor), LANES):
@@ -83,8 +84,8 @@ def multiply(left: Floats, n: int, factor: Floats) -> None:
             store(factor[k], j, total)
 
 
-@kernel
-def column_norm(factor: Floats, j: int) -> float:
+@compiled
+def column_norm(factor: Matrix, j: int) -> float:
     """√C_jj"""
     total = 0.0
     for k in range(j + 1):
@@ -92,8 +93,8 @@ def column_norm(factor: Floats, j: int) -> float:
     return math.sqrt(total)
 
 
-@kernel
-def rank_one_update(factor: Floats, n: int, decay: float, rate: float, v: Floats) -> None:
+@compiled
+def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats) -> None:
     """Make U the factor of decay·C + rate·vvᵀ in O(n²) (Krause and Igel, 2015). It destroys v."""
     root_decay = math.sqrt(decay)
     rate /= decay
@@ -117,8 +118,8 @@ def rank_one_update(factor: Floats, n: int, decay: float, rate: float, v: Floats
         b = grown
 
 
-@kernel
-def cholesky(matrix: Floats, n: int, factor: Floats) -> bool:
+@compiled
+def cholesky(matrix: Matrix, n: int, factor: Matrix) -> bool:
     """Factorise the upper triangle of `matrix`. On failure, `factor` is still finite."""
     for k in range(n):
         row = factor[k]
@@ -137,8 +138,8 @@ def cholesky(matrix: Floats, n: int, factor: Floats) -> bool:
     return True
 
 
-@kernel
-def least_eigenvalue(factor: Floats, n: int, probe: Floats, steps: int) -> float:
+@compiled
+def least_eigenvalue(factor: Matrix, n: int, probe: Floats, steps: int) -> float:
     """Approach C's least eigenvalue from above, by inverse iteration at O(n²) a step.
 
     `probe` is a unit vector. It is left nearer to the eigenvector, for the next call.

@@ -1,28 +1,22 @@
 """The margin's arithmetic, and the stopping limits, as both CMA-ES variants use them."""
 
+import functools
 import math
 from statistics import NormalDist
-from typing import Any
 
-import llvmlite.binding
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address
 
-from optimizer.domain import Domain, Floats, Start
-from optimizer.engine.jit import inlined, kernel
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.primitives import normal_quantile
+from optimizer.spaces.domain import Domain, Start
 
 LEAST_EIGENVALUE = 1e-30  # of σ²C (section 4.1)
 GREATEST_GROWTH = 1e30  # of a standard deviation, over its initial value
 GREATEST_SIGMA = 1e140  # σ and A may drift apart while their product stays put; σ² must not overflow
 
-# By name and not by address, so that code which calls it can be cached.
-llvmlite.binding.add_symbol(
-    "marginlab_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri")
-)
-_ndtri: Any = types.ExternalFunction("marginlab_ndtri", types.float64(types.float64, types.intc))
 
-
+@functools.lru_cache(64)
 def tail_quantile(probability: float) -> float:
     """Φ⁻¹(1 − p), which is the paper's √χ²_ppf(1 − 2p)."""
     return -NormalDist().inv_cdf(probability) if probability > 0 else math.inf
@@ -46,7 +40,7 @@ def initial_spread(domain: Domain, start: Start, sigma: float) -> Floats:
     return spread
 
 
-@kernel
+@compiled
 def correct_interior(
     mean: float, std: float, lower: float, upper: float, alpha: float
 ) -> tuple[float, float]:
@@ -61,12 +55,12 @@ def correct_interior(
     total = p_low + p_up + p_mid
     shrink = (1.0 - total) / (total - 3.0 * floor)
     # A tail of one half or more has a negative quantile, and the mean would leave its cell.
-    q_low = max(-_ndtri(p_low + shrink * (p_low - floor), 0), 1e-9)  # (20)
-    q_up = max(-_ndtri(p_up + shrink * (p_up - floor), 0), 1e-9)  # (21)
+    q_low = max(-normal_quantile(p_low + shrink * (p_low - floor)), 1e-9)  # (20)
+    q_up = max(-normal_quantile(p_up + shrink * (p_up - floor)), 1e-9)  # (21)
     return (lower * q_up + upper * q_low) / (q_low + q_up), (upper - lower) / (q_low + q_up)  # (24), (25)
 
 
-@inlined
+@compiled
 def move_scale_into_sigma(scaling: Floats) -> float:
     """The post-process: divide A by its least element (35), and return that for σ (34)."""
     least = math.inf

@@ -5,11 +5,12 @@ rounds them monotonically and sets `lexical_ties`: of two points with the same r
 one with the greater first differing coordinate is better. That restores the exact order.
 """
 
-from optimizer.domain import Domain, Floats, Integers
-from optimizer.engine.jit import inlined
+from optimizer.arrays import Floats, Integers, Matrix
+from optimizer.compiler.jit import compiled
+from optimizer.spaces.domain import Domain
 
 
-@inlined
+@compiled
 def better(domain: Domain, f: float, point: Floats, other_f: float, other: Floats) -> bool:
     """Strictly."""
     if f == other_f and domain.lexical_ties:
@@ -19,7 +20,7 @@ def better(domain: Domain, f: float, point: Floats, other_f: float, other: Float
     return f < other_f
 
 
-@inlined
+@compiled
 def same(point: Floats, other: Floats) -> bool:
     for j in range(len(point)):  # noqa: SIM110 (Numba compiles no generators)
         if point[j] != other[j]:
@@ -27,8 +28,8 @@ def same(point: Floats, other: Floats) -> bool:
     return True
 
 
-@inlined
-def insert_ranked(domain: Domain, values: Floats, points: Floats, ranking: Integers, newest: int) -> None:
+@compiled
+def insert_ranked(domain: Domain, values: Floats, points: Matrix, ranking: Integers, newest: int) -> None:
     """Add candidate `newest` to the ranking of those before it. In a tie the earlier one wins."""
     place = newest
     while place > 0:

@@ -1,40 +1,109 @@
-"""What a method provides.
+"""What a method provides. It only proposes and learns; `run` does the rest.
 
-A method is a module with `begin(domain, start, options)`, which makes its state, and a body for
-each step below. The state is a named tuple of arrays and records, so it pickles as it is. Methods
-work on one candidate at a time, so a run can end inside a generation.
+A method is a module with `begin(domain, start, options)`, which makes its state, a struct. The module
+that declares that struct has a function for each field of `Steps`, with the state as its first argument.
+Methods work on one candidate at a time, so a run can end inside a generation.
 """
 
-from typing import Any
+import importlib
+import math
+import sys
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from optimizer.domain import Domain, Floats
-from optimizer.engine.jit import generic
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import Bound
+from optimizer.compiler.structs import struct
 from optimizer.engine.random import Rng
+from optimizer.errors import InputError, unknown
+from optimizer.options import Formula, Option, Options
+from optimizer.spaces.domain import Domain, Start
+from optimizer.spaces.space import Space, codec_of
 from optimizer.stops import Stop
 
 
-@generic
-def propose(state: Any, domain: Domain, rng: Rng, point: Floats) -> None:
-    """Write the next candidate, which is legal and finite even after the method has asked to stop."""
-    raise NotImplementedError
+@struct
+class Distribution:
+    """Where a method is looking, in coordinates. What it does not have or know is NaN."""
+
+    mean: Floats
+    std: Floats
+    sigma: float = math.nan
+    f_mean: float = math.nan
 
 
-@generic
-def learn(state: Any, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
-    """Take the value of the last candidate. Once this has returned a stop, it is not called again."""
-    raise NotImplementedError
+@struct
+class Steps:
+    # Write the next candidate, which is legal and finite even after the method has asked to stop.
+    propose: Callable[[Domain, Rng, Floats], None]
+    # Take that candidate and its value. Once this has returned a stop, it is not called again.
+    learn: Callable[[Domain, Rng, Floats, float], Stop]
+    # Take the user's own start and its value.
+    adopt: Callable[[Domain, Floats, float], None]
+    # For traces. It changes nothing in the state.
+    describe: Callable[[Domain, Distribution], None]
+    # Steps in Python write the user's numbers and not coordinates, and are told NaN as it came.
+    in_python: bool = False
 
 
-@generic
-def adopt(state: Any, domain: Domain, point: Floats, f: float) -> None:
-    """Take the value of the user's own start, which the method did not propose."""
-    raise NotImplementedError
+def steps_of(state: Any) -> Steps:
+    module = sys.modules[type(state).__module__]
+    return Steps(
+        propose=Bound(module.propose, state),
+        learn=Bound(module.learn, state),
+        adopt=Bound(module.adopt, state),
+        describe=Bound(module.describe, state),
+    )
 
 
-@generic
-def describe(state: Any, domain: Domain, mean: Floats, std: Floats) -> tuple[float, float]:
-    """For traces: write each coordinate's mean and standard deviation, and return σ and f(m).
+class Setting(NamedTuple):
+    """All that a method may know of its run."""
 
-    What the method does not have or know is NaN.
-    """
-    raise NotImplementedError
+    space: Space
+    domain: Domain
+    start: Start
+    seed: int
+    budget: int
+    options: Options
+
+
+@dataclass(frozen=True)
+class Method:
+    """An optimizer: its name, its options and how it begins."""
+
+    name: str
+    summary: str
+    module: str  # where `begin(domain, start, options)` makes its state
+    options: tuple[Option, ...] = ()
+    binary_only: bool = False
+    runs_python: bool = False  # in every evaluation
+    takes_any_option: bool = False
+
+    def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:
+        """The last two are the run's own, for steps in Python, which get no arrays as arguments."""
+        module = importlib.import_module(self.module)
+        return steps_of(module.begin(setting.domain, setting.start, setting.options))
+
+    def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
+        """Every option's value on this space."""
+        if self.binary_only and not codec_of(space).is_binary:
+            raise InputError(f"{self.name} works on binary variables only")
+        names = [option.name for option in self.options]
+        for name in given:
+            if name not in names:
+                raise unknown(f"option of {self.name}", name, names)
+        resolved: Options = {}
+        for option in self.options:
+            value = given.get(option.name, option.default)
+            if isinstance(value, Formula):
+                value = value.compute(space, resolved)
+            resolved[option.name] = option.check(option.name, value)
+        return resolved
+
+    def defaults(self, space: Space, names: Collection[str]) -> Options:
+        """Of those options. Empty if some option has no default."""
+        try:
+            return {name: value for name, value in self.resolve(space, {}).items() if name in names}
+        except InputError:
+            return {}

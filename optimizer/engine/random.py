@@ -9,12 +9,11 @@ import hashlib
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from optimizer.domain import Floats
-from optimizer.engine.jit import inlined, kernel
+from optimizer.arrays import Floats, Words
+from optimizer.compiler.jit import compiled
 
-Rng = NDArray[np.uint64]
+Rng = Words
 
 _LAYERS = 256
 _TAIL = 3.6541528853610088  # where the base layer's tail begins, for 256 layers of equal area
@@ -38,12 +37,12 @@ def seeded(seed: int) -> Rng:
     return np.frombuffer(hashlib.sha256(b"%d" % seed).digest(), "<u8").astype(np.uint64)
 
 
-@inlined
+@compiled
 def _rotated(word: np.uint64, by: int) -> np.uint64:
     return (word << np.uint64(by)) | (word >> np.uint64(64 - by))
 
 
-@inlined
+@compiled
 def _word(rng: Rng) -> np.uint64:
     a, b, c, d = rng[0], rng[1], rng[2], rng[3]
     rng[0] = a ^ d ^ b
@@ -53,19 +52,19 @@ def _word(rng: Rng) -> np.uint64:
     return _rotated(a + d, 23) + a
 
 
-@inlined
+@compiled
 def uniform(rng: Rng) -> float:
     """In [0, 1)."""
     return float(np.int64(_word(rng) >> np.uint64(11))) * 2.0**-53
 
 
-@inlined
+@compiled
 def below(rng: Rng, count: float) -> float:
     """One of 0, 1, … count - 1."""
     return np.floor(uniform(rng) * count)
 
 
-@kernel
+@compiled
 def fill_normal(rng: Rng, out: Floats) -> None:
     filled = 0
     while filled < len(out):
@@ -80,7 +79,7 @@ def fill_normal(rng: Rng, out: Floats) -> None:
         filled += 1
 
 
-@kernel
+@compiled
 def _outside_core(rng: Rng, layer: np.int64, x: float) -> float:
     """Settle the one draw in seventy that may lie above the curve. NaN rejects it."""
     if layer > 0:

@@ -1,84 +1,111 @@
 """One run of any method: it counts evaluations, keeps the best point and decides when to stop."""
 
-import importlib
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Record, Start, record
-from optimizer.engine import protocol
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import compiled, entry_point
+from optimizer.compiler.structs import struct
 from optimizer.engine.encoding import copy, decode
-from optimizer.engine.jit import inlined
 from optimizer.engine.order import better
+from optimizer.engine.protocol import Distribution, Method, Setting, Steps
 from optimizer.engine.random import Rng, seeded
-from optimizer.options import Method, Options
+from optimizer.spaces.domain import Domain
 from optimizer.stops import Stop
 
 UNLIMITED = 2**62
 
 
-class Run(NamedTuple):
-    state: Any
+@struct
+class Run:
+    method: Steps
     domain: Domain
     rng: Rng
-    tally: Record
     point: Floats  # the candidate that awaits its value, in coordinates
     numbers: Floats  # the same, in the user's numbers
     best_numbers: Floats
+    distribution: Distribution  # as of the last `describe`
+    budget: int
+    target: float
+    at_start: bool  # the candidate is the user's own start
+    evaluations: int = 0
+    best_f: float = math.inf
+    stop: int = Stop.RUNNING
+
+    @property
+    def state(self) -> Any:
+        """A compiled method's own."""
+        return self.method.learn.state  # type: ignore[attr-defined]
 
 
-def start_run(
-    method: Method,
-    options: Options,
-    domain: Domain,
-    start: Start,
-    seed: int,
-    budget: int = UNLIMITED,
-    target: float | None = None,
-) -> Run:
-    """A run whose first candidate is yet to be made, by `next_candidate`."""
-    tally = record(
-        evaluations=0,
-        budget=budget,
-        target=math.nan if target is None else float(target),
-        best_f=math.inf,
-        stop=int(Stop.RUNNING),
-        at_start=start.numbers is not None,
-    )
-    state = importlib.import_module(method.module).begin(domain, start, options)
-    point = np.array(start.mean, float)
+def start_run(method: Method, setting: Setting, target: float | None) -> Run:
+    """A run with its first candidate."""
+    domain, start = setting.domain, setting.start
     numbers = np.array(domain.template if start.numbers is None else start.numbers)
-    return Run(state, domain, seeded(seed), tally, point, numbers, domain.template.copy())
+    mean, std = np.full((2, domain.size), np.nan)
+    distribution = Distribution(mean=mean, std=std)
+    steps = method.begin(setting, numbers, distribution)
+    run = Run(
+        method=steps,
+        domain=domain,
+        rng=seeded(setting.seed),
+        point=np.array(start.mean, float),
+        numbers=numbers,
+        best_numbers=domain.template.copy(),
+        distribution=distribution,
+        budget=setting.budget,
+        target=math.nan if target is None else float(target),
+        at_start=start.numbers is not None and not steps.in_python,
+    )
+    if not run.at_start:
+        entry_point(next_candidate)(run)
+    return run
 
 
-@inlined
+@compiled
+def step(run: Run, f: float) -> int:
+    """Take the value of `run.numbers`, write the next ones and return the `Stop`."""
+    _take_value(run, f)
+    next_candidate(run)
+    return run.stop
+
+
+@compiled
 def next_candidate(run: Run) -> None:
-    if not run.tally.at_start:
-        protocol.propose(run.state, run.domain, run.rng, run.point)
+    if not run.method.in_python:
+        run.method.propose(run.domain, run.rng, run.point)
         decode(run.domain, run.point, run.numbers)
+    elif run.stop == Stop.RUNNING:
+        run.method.propose(run.domain, run.rng, run.point)
 
 
-@inlined
-def take_value(run: Run, f: float) -> None:
-    tally = run.tally
-    tally.evaluations += 1
-    reached = f <= tally.target
-    if math.isnan(f):
-        f = math.inf
-    if tally.evaluations == 1 or better(run.domain, f, run.numbers, tally.best_f, run.best_numbers):
-        tally.best_f = f
+@compiled
+def _take_value(run: Run, value: float) -> None:
+    run.evaluations += 1
+    f = math.inf if math.isnan(value) else value
+    if run.evaluations == 1 or better(run.domain, f, run.numbers, run.best_f, run.best_numbers):
+        run.best_f = f
         copy(run.numbers, run.best_numbers)
 
-    if tally.at_start:
-        tally.at_start = False
-        protocol.adopt(run.state, run.domain, run.point, f)
-    elif tally.stop == Stop.RUNNING:
-        tally.stop = protocol.learn(run.state, run.domain, run.rng, run.point, f).value
+    if run.at_start:
+        run.at_start = False
+        run.method.adopt(run.domain, run.point, f)
+    elif run.stop == Stop.RUNNING:
+        run.stop = run.method.learn(
+            run.domain, run.rng, run.point, value if run.method.in_python else f
+        ).value
 
-    if reached:
-        tally.stop = Stop.TARGET.value
+    if value <= run.target:
+        run.stop = Stop.TARGET.value
     elif run.domain.size == 0:
-        tally.stop = Stop.EXHAUSTED.value
-    elif tally.evaluations >= tally.budget:
-        tally.stop = Stop.BUDGET.value
+        run.stop = Stop.EXHAUSTED.value
+    elif run.evaluations >= run.budget:
+        run.stop = Stop.BUDGET.value
+
+
+@compiled
+def describe(run: Run) -> None:
+    run.distribution.sigma = run.distribution.f_mean = math.nan
+    run.method.describe(run.domain, run.distribution)

@@ -8,36 +8,54 @@ C drift, and on LeadingOnes that traps some trials from N = 50 on.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Integers, Record, Start, record
-from optimizer.engine import generation, linalg, margin, protocol
+from optimizer.arrays import Floats, Integers, Matrix
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
+from optimizer.engine import generation, linalg, margin
 from optimizer.engine.encoding import copy, encode, thresholds
 from optimizer.engine.folding import fold
-from optimizer.engine.jit import implements, inlined
 from optimizer.engine.order import better, insert_ranked
+from optimizer.engine.protocol import Distribution
 from optimizer.engine.random import Rng, fill_normal
 from optimizer.options import Options
+from optimizer.spaces.domain import Domain, Start
 from optimizer.stops import Stop
 
 
-class Cmawm(NamedTuple):
-    v: Record  # the constants, σ and the other scalars
+@struct
+class Cmawm:
+    mu_eff: float  # this and the next seven are `generation.constants`
+    weight_sum: float
+    c_1: float
+    c_mu: float
+    c_c: float
+    c_sigma: float
+    damping: float
+    expected_norm: float
+    alpha: float
+    edge_quantile: float
+    postprocess: bool
+    binary: bool
+
+    sigma: float
+    generation: int = 0
+    told: int = 0  # candidates of this generation that have their value
     weights: Floats  # by rank
     mean: Floats  # m
     spread: Floats  # the unit of each coordinate, so that C can start as the identity
     zone: Floats  # near a real's bounds, where it is folded
     scaling: Floats  # A's diagonal
-    covariance: Floats  # C's upper triangle
-    factor: Floats  # U, with C = UᵀU
+    covariance: Matrix  # C's upper triangle
+    factor: Matrix  # U, with C = UᵀU
     sigma_path: Floats  # p_σ
     path: Floats  # p_c
-    chances: Floats  # a row for each categorical
-    z: Floats  # ξ; this and the next five have a row for each candidate
-    y: Floats
-    points: Floats
+    chances: Matrix  # a row for each categorical
+    z: Matrix  # ξ; this and the next five have a row for each candidate
+    y: Matrix
+    points: Matrix
     values: Floats
     pull: Floats  # its weight in (5) to (7)
     coefficients: Floats  # and in (9)
@@ -49,49 +67,42 @@ class Cmawm(NamedTuple):
 def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
     n, population, alpha = domain.normal, options["population"], options["alpha"]
     weights, rates = generation.constants(max(n, 1), population)
-    lattice = slice(domain.reals, n)
-    v = record(
-        **rates,
-        alpha=alpha,
-        edge_quantile=margin.tail_quantile(alpha),
-        postprocess=options["postprocess"],
-        binary=domain.reals == 0
-        and bool(np.all(domain.axes["high"][lattice] - domain.axes["low"][lattice] == 1)),
-        sigma=options["sigma0"],
-        generation=0,
-        told=0,  # candidates of this generation that have their value
-    )
     width = linalg.padded(n)
     sigma_path, path, work = np.zeros((3, width))
     z, y = np.zeros((2, population, width))
     values, pull, coefficients = np.zeros((3, population))
     return Cmawm(
-        v,
-        weights.copy(),
-        np.array(start.mean, float),
-        margin.initial_spread(domain, start, options["sigma0"]),
-        np.minimum(start.spread / 2, (domain.high - domain.low) / 4),
-        np.ones(n),
-        linalg.identity(n),
-        linalg.identity(n),
-        sigma_path,
-        path,
-        generation.even_chances(domain),
-        z,
-        y,
-        np.zeros((population, domain.size)),
-        values,
-        pull,
-        coefficients,
-        np.zeros(population, np.int64),
-        work,
-        linalg.unit_probe(n),
+        **rates,
+        alpha=alpha,
+        edge_quantile=margin.tail_quantile(alpha),
+        postprocess=options["postprocess"],
+        binary=bool(domain.is_bit.all()),
+        sigma=options["sigma0"],
+        weights=weights,
+        mean=np.array(start.mean, float),
+        spread=margin.initial_spread(domain, start, options["sigma0"]),
+        zone=np.minimum(start.spread / 2, (domain.high - domain.low) / 4),
+        scaling=np.ones(n),
+        covariance=linalg.identity(n),
+        factor=linalg.identity(n),
+        sigma_path=sigma_path,
+        path=path,
+        chances=generation.even_chances(domain),
+        z=z,
+        y=y,
+        points=np.zeros((population, domain.size)),
+        values=values,
+        pull=pull,
+        coefficients=coefficients,
+        ranking=np.zeros(population, np.int64),
+        work=work,
+        probe=linalg.unit_probe(n),
     )
 
 
-@implements(protocol.propose, Cmawm)
+@compiled
 def propose(s: Cmawm, domain: Domain, rng: Rng, point: Floats) -> None:
-    z, y, sigma = s.z[s.v.told], s.y[s.v.told], s.v.sigma
+    z, y, sigma = s.z[s.told], s.y[s.told], s.sigma
     fill_normal(rng, z[: domain.normal])
     linalg.correlate(s.factor, z, y)  # (1)
     for j in range(domain.normal):
@@ -102,47 +113,47 @@ def propose(s: Cmawm, domain: Domain, rng: Rng, point: Floats) -> None:
         point[j] = generation.draw_category(s.chances[j - domain.normal], domain.high[j], rng)
 
 
-@inlined
+@compiled
 def _fold_reals(s: Cmawm, domain: Domain, sample: Floats) -> None:
     for j in range(domain.reals):
         sample[j] = fold(sample[j], domain.low[j], domain.high[j], s.zone[j])
 
 
-@implements(protocol.adopt, Cmawm)
+@compiled
 def adopt(s: Cmawm, domain: Domain, point: Floats, f: float) -> None:
     """The mean is there already, and a value of its own tells a ranking nothing."""
 
 
-@implements(protocol.learn, Cmawm)
+@compiled
 def learn(s: Cmawm, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
-    v, n = s.v, domain.normal
-    s.values[v.told] = f
-    copy(point, s.points[v.told])
-    insert_ranked(domain, s.values, s.points, s.ranking, v.told)
-    v.told += 1
-    if v.told < len(s.values):
+    n = domain.normal
+    s.values[s.told] = f
+    copy(point, s.points[s.told])
+    insert_ranked(domain, s.values, s.points, s.ranking, s.told)
+    s.told += 1
+    if s.told < len(s.values):
         return Stop.RUNNING
 
-    v.told = 0
-    v.generation += 1
-    generation.adapt_chances(s.chances, domain, s.weights, s.ranking, s.points, v.mu_eff, v.alpha)
+    s.told = 0
+    s.generation += 1
+    generation.adapt_chances(s.chances, domain, s.weights, s.ranking, s.points, s.mu_eff, s.alpha)
     copy(s.points[s.ranking[0], n:], s.mean[n:])
     if n == 0:
         return Stop.RUNNING
     if s.values[s.ranking[0]] == math.inf:
-        v.sigma *= 1.5  # there is nothing to learn here, so look further afield
+        s.sigma *= 1.5  # there is nothing to learn here, so look further afield
         return _stop(s, n)
     _weigh_candidates(s, domain)
     _adapt_distribution(s, n)
     if not linalg.cholesky(s.covariance, n, s.factor):
         return Stop.ILL_CONDITIONED
     _correct_margin(s, domain)
-    if v.postprocess:
+    if s.postprocess:
         _postprocess(s, domain)
     return _stop(s, n)
 
 
-@inlined
+@compiled
 def _weigh_candidates(s: Cmawm, domain: Domain) -> None:
     first = 0
     while first < len(s.weights):
@@ -156,89 +167,87 @@ def _weigh_candidates(s: Cmawm, domain: Domain) -> None:
             weight = total / (end - first)
             if weight < 0:
                 weight *= domain.normal / linalg.squared_norm(s.z[i])
-            s.pull[i], s.coefficients[i] = positive / (end - first), s.v.c_mu * weight
+            s.pull[i], s.coefficients[i] = positive / (end - first), s.c_mu * weight
         first = end
 
 
-@inlined
-def _recombine(s: Cmawm, rows: Floats) -> None:
+@compiled
+def _recombine(s: Cmawm, rows: Matrix) -> None:
     linalg.clear(s.work)
     for i in s.ranking:
         if s.pull[i] > 0:
             linalg.add_multiple(s.work, rows[i], s.pull[i], 0)
 
 
-@inlined
+@compiled
 def _adapt_distribution(s: Cmawm, n: int) -> None:
-    v = s.v
     _recombine(s, s.z)
-    gain = math.sqrt(v.c_sigma * (2.0 - v.c_sigma) * v.mu_eff)
+    gain = math.sqrt(s.c_sigma * (2.0 - s.c_sigma) * s.mu_eff)
     for j in range(n):
-        s.sigma_path[j] = (1.0 - v.c_sigma) * s.sigma_path[j] + gain * s.work[j]  # (6)
-    length = math.sqrt(linalg.squared_norm(s.sigma_path)) / v.expected_norm
-    warmed_up = math.sqrt(1.0 - (1.0 - v.c_sigma) ** (2.0 * v.generation))
+        s.sigma_path[j] = (1.0 - s.c_sigma) * s.sigma_path[j] + gain * s.work[j]  # (6)
+    length = math.sqrt(linalg.squared_norm(s.sigma_path)) / s.expected_norm
+    warmed_up = math.sqrt(1.0 - (1.0 - s.c_sigma) ** (2.0 * s.generation))
     stalled = length / warmed_up >= 1.4 + 2.0 / (n + 1)  # (8)
 
     _recombine(s, s.y)
-    gain = 0.0 if stalled else math.sqrt(v.c_c * (2.0 - v.c_c) * v.mu_eff)
+    gain = 0.0 if stalled else math.sqrt(s.c_c * (2.0 - s.c_c) * s.mu_eff)
     for j in range(n):
-        s.mean[j] += v.sigma * s.spread[j] * s.work[j]  # (5)
-        s.path[j] = (1.0 - v.c_c) * s.path[j] + gain * s.work[j]  # (7)
+        s.mean[j] += s.sigma * s.spread[j] * s.work[j]  # (5)
+        s.path[j] = (1.0 - s.c_c) * s.path[j] + gain * s.work[j]  # (7)
 
-    decay = 1.0 - v.c_mu * v.weight_sum - v.c_1 + stalled * v.c_1 * v.c_c * (2.0 - v.c_c)
-    generation.update_covariance(s.covariance, n, decay, v.c_1, s.path, s.coefficients, s.y)  # (9)
+    decay = 1.0 - s.c_mu * s.weight_sum - s.c_1 + stalled * s.c_1 * s.c_c * (2.0 - s.c_c)
+    generation.update_covariance(s.covariance, n, decay, s.c_1, s.path, s.coefficients, s.y)  # (9)
 
-    v.sigma *= math.exp(min(v.c_sigma / v.damping * (length - 1.0), 10.0))  # (10)
+    s.sigma *= math.exp(min(s.c_sigma / s.damping * (length - 1.0), 10.0))  # (10)
 
 
-@inlined
+@compiled
 def _std(s: Cmawm, j: int) -> float:
-    return s.v.sigma * s.spread[j] * s.scaling[j] * math.sqrt(s.covariance[j, j])
+    return s.sigma * s.spread[j] * s.scaling[j] * math.sqrt(s.covariance[j, j])
 
 
-@inlined
+@compiled
 def _correct_margin(s: Cmawm, domain: Domain) -> None:
-    v = s.v
-    if v.alpha == 0:
+    if s.alpha == 0:
         return
     for j in range(domain.reals, domain.normal):
         lower, upper = thresholds(domain.axes[j], s.mean[j])
         std = _std(s, j)
         if lower == -math.inf:
-            s.mean[j] = max(s.mean[j], upper - v.edge_quantile * std)  # (13)
+            s.mean[j] = max(s.mean[j], upper - s.edge_quantile * std)  # (13)
         elif upper == math.inf:
-            s.mean[j] = min(s.mean[j], lower + v.edge_quantile * std)
+            s.mean[j] = min(s.mean[j], lower + s.edge_quantile * std)
         else:
-            s.mean[j], corrected = margin.correct_interior(s.mean[j], std, lower, upper, v.alpha)
+            s.mean[j], corrected = margin.correct_interior(s.mean[j], std, lower, upper, s.alpha)
             s.scaling[j] *= corrected / std
 
 
-@inlined
+@compiled
 def _postprocess(s: Cmawm, domain: Domain) -> None:
-    if not s.v.binary:
-        s.v.sigma *= margin.move_scale_into_sigma(s.scaling)
+    if not s.binary:
+        s.sigma *= margin.move_scale_into_sigma(s.scaling)
         return
     for j in range(domain.normal):
         threshold = 0.5 * (domain.low[j] + domain.high[j])
-        s.mean[j] = (s.mean[j] - threshold) / s.v.sigma + threshold  # (36)
-    s.v.sigma = 1.0  # (37)
+        s.mean[j] = (s.mean[j] - threshold) / s.sigma + threshold  # (36)
+    s.sigma = 1.0  # (37)
 
 
-@inlined
+@compiled
 def _stop(s: Cmawm, n: int) -> Stop:
     for j in range(n):
-        if _std(s, j) > margin.GREATEST_GROWTH * s.spread[j] or s.v.sigma > margin.GREATEST_SIGMA:
+        if _std(s, j) > margin.GREATEST_GROWTH * s.spread[j] or s.sigma > margin.GREATEST_SIGMA:
             return Stop.DIVERGED
     # C changes little in a generation, so one step of inverse iteration keeps up with it.
-    if not s.v.sigma**2 * linalg.least_eigenvalue(s.factor, n, s.probe, 1) >= margin.LEAST_EIGENVALUE:
+    if not s.sigma**2 * linalg.least_eigenvalue(s.factor, n, s.probe, 1) >= margin.LEAST_EIGENVALUE:
         return Stop.CONVERGED
     return Stop.RUNNING
 
 
-@implements(protocol.describe, Cmawm)
-def describe(s: Cmawm, domain: Domain, mean: Floats, std: Floats) -> tuple[float, float]:
-    copy(s.mean, mean)
-    _fold_reals(s, domain, mean)
+@compiled
+def describe(s: Cmawm, domain: Domain, out: Distribution) -> None:
+    copy(s.mean, out.mean)
+    _fold_reals(s, domain, out.mean)
     for j in range(domain.normal):
-        std[j] = _std(s, j)
-    return s.v.sigma, math.nan
+        out.std[j] = _std(s, j)
+    out.sigma = s.sigma

@@ -5,55 +5,57 @@ evaluation on a candidate in which no bit flipped.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Record, Start, record
-from optimizer.engine import protocol
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
 from optimizer.engine.encoding import copy
-from optimizer.engine.jit import implements, inlined
 from optimizer.engine.order import better
+from optimizer.engine.protocol import Distribution
 from optimizer.engine.random import Rng, uniform
 from optimizer.options import Options
+from optimizer.spaces.domain import Domain, Start
 from optimizer.stops import Stop
 
 
-class OnePlusOneEa(NamedTuple):
-    v: Record
+@struct
+class OnePlusOneEa:
+    rate: float
     parent: Floats
+    f_parent: float = math.nan
 
 
 def begin(domain: Domain, start: Start, options: Options) -> OnePlusOneEa:
-    return OnePlusOneEa(record(rate=options["mutation_rate"], f_parent=math.nan), np.array(domain.low))
+    return OnePlusOneEa(rate=options["mutation_rate"], parent=np.array(domain.low))
 
 
-@implements(protocol.propose, OnePlusOneEa)
+@compiled
 def propose(s: OnePlusOneEa, domain: Domain, rng: Rng, point: Floats) -> None:
-    rate = 0.5 if math.isnan(s.v.f_parent) else s.v.rate
+    rate = 0.5 if math.isnan(s.f_parent) else s.rate
     for j in range(domain.size):
         point[j] = s.parent[j]
         if uniform(rng) < rate:
             point[j] = domain.high[j] if s.parent[j] == domain.low[j] else domain.low[j]
 
 
-@implements(protocol.adopt, OnePlusOneEa)
-@inlined
+@compiled
 def adopt(s: OnePlusOneEa, domain: Domain, point: Floats, f: float) -> None:
-    s.v.f_parent = f
+    s.f_parent = f
     copy(point, s.parent)
 
 
-@implements(protocol.learn, OnePlusOneEa)
+@compiled
 def learn(s: OnePlusOneEa, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
-    if not better(domain, s.v.f_parent, s.parent, f, point):
+    if not better(domain, s.f_parent, s.parent, f, point):
         adopt(s, domain, point, f)
     return Stop.RUNNING
 
 
-@implements(protocol.describe, OnePlusOneEa)
-def describe(s: OnePlusOneEa, domain: Domain, mean: Floats, std: Floats) -> tuple[float, float]:
-    copy(s.parent, mean)
+@compiled
+def describe(s: OnePlusOneEa, domain: Domain, out: Distribution) -> None:
+    copy(s.parent, out.mean)
     for j in range(domain.size):
-        std[j] = math.sqrt(s.v.rate * (1.0 - s.v.rate))
-    return math.nan, s.v.f_parent
+        out.std[j] = math.sqrt(s.rate * (1.0 - s.rate))
+    out.f_mean = s.f_parent

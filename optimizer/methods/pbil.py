@@ -1,8 +1,8 @@
 """Population-based incremental learning (Baluja, 1994): move towards each generation's best."""
 
-from optimizer.domain import Domain, Start
 from optimizer.methods.bit_model import BitModel, bit_model
 from optimizer.options import Options
+from optimizer.spaces.domain import Domain, Start
 
 
 def begin(domain: Domain, start: Start, options: Options) -> BitModel:

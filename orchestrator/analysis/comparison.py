@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from optimizer.domain import Floats
+from optimizer.arrays import Floats
 from orchestrator.analysis.samples import Sample, by_problem_and_dim
 
 LEVEL = 0.05

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.trace import EVEN_BITS, on_grid
-from optimizer.domain import Floats, Integers
+from benchmarks.trials.trace import EVEN_BITS, on_grid
+from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.results import CellResults
 from orchestrator.analysis.summary import quartiles
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 
 MOST_TRIALS = 20_000  # more would cost memory and move no quartile visibly
 
@@ -33,7 +33,7 @@ def cell_curves(folder: Folder, results: CellResults) -> Curves | None:
     length = min(int(np.quantile(results.evaluations, 0.75, method="higher") * 1.25), longest)
     steps = np.unique(np.append(_grid(length), length if length == longest else [])).astype(np.int64)
     best, sigma = [], []
-    for table in folder.tables(Shelf.TRACES, results.cell, ["trial", "evaluations", "f_best", "sigma"]):
+    for table in folder.tables(Dataset.TRACES, results.cell, ["trial", "evaluations", "f_best", "sigma"]):
         trial = table["trial"].to_numpy()
         place = trial * (longest + 1) + table["evaluations"].to_numpy()
         wanted = np.unique(trial)[:, np.newaxis] * (longest + 1) + steps

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optimizer.domain import Floats
+from optimizer.arrays import Floats
 from orchestrator.analysis.results import read_milestones
 from orchestrator.analysis.samples import Sample
 from orchestrator.store.folder import Folder

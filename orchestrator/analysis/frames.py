@@ -9,7 +9,7 @@ import pandas as pd
 
 from optimizer.errors import InputError
 from orchestrator.analysis.rows import Row, cell_rows, trial_rows
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 
 
 class Results:
@@ -31,8 +31,10 @@ class Results:
     def trace(self, trial_id: str) -> pd.DataFrame:
         """The fullest trace that is stored."""
         cell, _, trial = self._folder.find_trial(trial_id)
-        for shelf in (Shelf.FULL_TRACES, Shelf.TRACES):
-            if (table := self._folder.trace_table(replace(cell, trials=trial + 1), trial, shelf)) is not None:
+        for dataset in (Dataset.FULL_TRACES, Dataset.TRACES):
+            if (
+                table := self._folder.trace_table(replace(cell, trials=trial + 1), trial, dataset)
+            ) is not None:
                 return table.to_pandas()
         raise InputError(f"no trace of {trial_id} is stored; `marginlab replay` makes one")
 

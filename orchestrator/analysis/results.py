@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers
 from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.store.folder import Folder
 

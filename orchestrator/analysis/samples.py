@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.results import CellResults
 from orchestrator.analysis.summary import expected_running_time, quartiles
 from orchestrator.plan.labels import variant_labels

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.results import CellResults
 
 

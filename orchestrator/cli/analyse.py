@@ -19,7 +19,7 @@ from orchestrator.cli.common import (
     app,
     reporting_mlflow_faults,
 )
-from orchestrator.cli.running import announce, choose_venue, execute
+from orchestrator.cli.running import announce, choose_destinations, execute
 
 if TYPE_CHECKING:
     from orchestrator.store.folder import Folder
@@ -117,14 +117,14 @@ def reproduce(
     from orchestrator.paper.experiments import paper_sweeps
 
     sweeps = paper_sweeps(quick)
-    venue = choose_venue(out, tracking_uri, ray_address, workers)
-    announce(list(sweeps.values()), venue)
-    complete = execute(list(sweeps.values()), venue, out)
+    destinations = choose_destinations(out, tracking_uri, ray_address, workers)
+    announce(list(sweeps.values()), destinations)
+    complete = execute(list(sweeps.values()), destinations, out)
 
     from orchestrator.paper.reproduction import REDUCED, verdict, write_reproduction
 
-    into = venue.folder.root / "reproduce"
-    claims = write_reproduction(venue.folder, sweeps, quick, into)
+    into = destinations.folder.root / "reproduce"
+    claims = write_reproduction(destinations.folder, sweeps, quick, into)
     terminal.print_table(["§", "verdict", "claim"], [[c.section, verdict(c), c.claim] for c in claims], 3)
     terminal.print_lines(["", *([REDUCED] if quick else []), f"Report: {into / 'report.html'}"])
     metrics: dict[str, float] = {
@@ -132,7 +132,12 @@ def reproduce(
         "claims_holding": sum(claim.holds for claim in claims),
     }
     _log_summary(
-        venue.folder, venue.tracking, "reproduce", "reduced run" if quick else "the paper", into, metrics
+        destinations.folder,
+        destinations.tracking,
+        "reproduce",
+        "reduced run" if quick else "the paper",
+        into,
+        metrics,
     )
     raise typer.Exit(0 if complete else INCOMPLETE)
 

@@ -13,7 +13,7 @@ from orchestrator.cli import terminal
 from orchestrator.cli.common import INCOMPLETE, Out, RayAddress, TrackingUri, Workers, app, command_line
 
 if TYPE_CHECKING:
-    from orchestrator.execution.session import Venue
+    from orchestrator.execution.runner import Destinations
     from orchestrator.plan.sweep import Sweep
 
 _ROWS_SHOWN = 100
@@ -97,17 +97,17 @@ def run(
     from orchestrator.cli.formats import print_cells
     from orchestrator.report.text import plan_table
 
-    venue = choose_venue(out, tracking_uri, ray_address, workers)
-    announce([sweep], venue)
+    destinations = choose_destinations(out, tracking_uri, ray_address, workers)
+    announce([sweep], destinations)
     if dry_run:
         return terminal.print_table(*plan_table(sweep))
-    complete = execute([sweep], venue, out, fail_fast)
-    print_cells(sweep, cell_rows(venue.folder, sweep), _ROWS_SHOWN)
+    complete = execute([sweep], destinations, out, fail_fast)
+    print_cells(sweep, cell_rows(destinations.folder, sweep), _ROWS_SHOWN)
     if len(sweep.cells) > _ROWS_SHOWN:
         terminal.say(
             f"… and {len(sweep.cells) - _ROWS_SHOWN:,} more cells: {command_line('results', sweep.name, out)}"
         )
-    to_open = command_line("ui", sweep.name, out, venue.tracking.to_store)
+    to_open = command_line("ui", sweep.name, out, destinations.tracking.to_store)
     terminal.say(f"\nCompare the cells in the MLflow UI: {to_open}")
     raise typer.Exit(0 if complete else INCOMPLETE)
 
@@ -126,11 +126,11 @@ def _parse_settings(settings: list[str]) -> dict[str, list[str]]:
     return options
 
 
-def choose_venue(
+def choose_destinations(
     out: Path, tracking_uri: str | None, ray_address: str | None, workers: int | None
-) -> "Venue":
+) -> "Destinations":
     from orchestrator.execution.ray_setup import usable_cores
-    from orchestrator.execution.session import Venue
+    from orchestrator.execution.runner import Destinations
     from orchestrator.store.folder import Folder
     from orchestrator.tracking.address import Address
 
@@ -141,30 +141,34 @@ def choose_venue(
     if address != "local" and workers:
         terminal.say("note: --workers is for the private Ray; a cluster's own cores are all used")
     joined = None if address == "local" else address
-    return Venue(folder, Address.choose(folder, tracking_uri), joined, workers or usable_cores())
+    return Destinations(folder, Address.choose(folder, tracking_uri), joined, workers or usable_cores())
 
 
-def announce(sweeps: Sequence["Sweep"], venue: "Venue") -> None:
-    from orchestrator.execution.session import missing_work
+def announce(sweeps: Sequence["Sweep"], destinations: "Destinations") -> None:
+    from orchestrator.execution.runner import missing_work
     from orchestrator.report.text import counted
 
     for sweep in sweeps:
-        missing = sum(len(batch.trials) for batch in missing_work(venue.folder, sweep))
+        missing = sum(len(batch.trials) for batch in missing_work(destinations.folder, sweep))
         size = f"{counted(len(sweep.cells), 'cell')}, {counted(sweep.trials, 'trial')}"
         terminal.say(f"sweep    {sweep.name}: {size} ({sweep.trials - missing:,} stored, {missing:,} to run)")
-    private = f"a private Ray on this machine, {counted(venue.workers, 'worker')}"
-    terminal.say(f"work     {f'the Ray cluster at {venue.ray_address}' if venue.ray_address else private}")
-    terminal.say(f"results  {venue.folder.root}\nMLflow   {venue.tracking}\n")
+    private = f"a private Ray on this machine, {counted(destinations.workers, 'worker')}"
+    terminal.say(
+        f"work     {f'the Ray cluster at {destinations.ray_address}' if destinations.ray_address else private}"
+    )
+    terminal.say(f"results  {destinations.folder.root}\nMLflow   {destinations.tracking}\n")
 
 
-def execute(sweeps: Sequence["Sweep"], venue: "Venue", out: Path, fail_fast: bool = False) -> bool:
+def execute(
+    sweeps: Sequence["Sweep"], destinations: "Destinations", out: Path, fail_fast: bool = False
+) -> bool:
     """Whether every trial finished and MLflow has them all."""
-    from orchestrator.execution.session import run_sweeps
+    from orchestrator.execution.runner import run_sweeps
     from orchestrator.report.text import counted
 
     try:
         with terminal.showing_progress() as progress:
-            tally = run_sweeps(sweeps, venue, progress, fail_fast)
+            tally = run_sweeps(sweeps, destinations, progress, fail_fast)
     except KeyboardInterrupt:
         terminal.say("Interrupted. What was stored is kept, and the same command carries on from there.")
         raise

@@ -1,1 +1,1 @@
-"""Running a sweep's missing trials. `session` is the way in; only `cluster` knows Ray."""
+"""Running a sweep's missing trials. `runner` is the way in; only `cluster` knows Ray."""

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from benchmarks.trace import TraceLevel
+    from benchmarks.trials.trace import TraceLevel
     from orchestrator.plan.sweep import Cell
     from orchestrator.plan.user_code import Code
-    from orchestrator.store.folder import Shelf
+    from orchestrator.store.folder import Dataset
 
 HEARTBEAT_SECONDS = 2.0
 
@@ -21,7 +21,7 @@ class Batch:
     cell: "Cell"
     code: "dict[str, Code]"
     trials: range
-    shelves: "frozenset[Shelf]"  # what the store lacks for them
+    datasets: "frozenset[Dataset]"  # what the store lacks for them
     trace: "TraceLevel"
     timeout: float | None
     seconds: float = 0.0  # after so long, the worker hands the remaining trials back
@@ -50,7 +50,7 @@ class FullRows:
 @dataclass(frozen=True)
 class Done:
     trials: range
-    parts: "dict[Shelf, bytes]"
+    parts: "dict[Dataset, bytes]"
     seconds: float
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from optimizer.errors import InputError
-from orchestrator.execution import janitor
+from orchestrator.execution import cleanup_process
 
 # A trial is one core's work. Ray itself sets only the first of these.
 ONE_THREAD = dict.fromkeys(
@@ -57,8 +57,8 @@ def scratch_folder() -> Iterator[Path]:
     root = tempfile.gettempdir()
     root = root if len(os.fsencode(root)) <= _LONGEST_TEMP_ROOT else "/tmp"
     folder = Path(tempfile.mkdtemp(prefix="ml-", dir=root)).resolve()
-    command = [sys.executable, "-I", "-S", janitor.__file__, str(folder)]
-    # Leaving the block closes the pipe and waits for the janitor.
+    command = [sys.executable, "-P", cleanup_process.__file__, str(folder)]
+    # Leaving the block closes the pipe and waits for that process.
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
         yield folder
 

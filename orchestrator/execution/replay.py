@@ -7,9 +7,9 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from benchmarks.trace import Trace
+from benchmarks.trials.trace import Trace
 from optimizer.errors import InputError
-from orchestrator.execution.trials import TrialMaker
+from orchestrator.execution.trial_maker import TrialMaker
 from orchestrator.plan.importing import users_errors
 from orchestrator.plan.sweep import Cell
 from orchestrator.store import files, tables

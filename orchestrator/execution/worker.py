@@ -4,8 +4,8 @@ import time
 import traceback
 from collections.abc import Iterator
 
-from benchmarks.trace import Trace
-from benchmarks.trial import Outcome, Trial
+from benchmarks.trials.trace import Trace
+from benchmarks.trials.trial import Outcome, Trial
 from orchestrator.execution.messages import (
     HEARTBEAT_SECONDS,
     Batch,
@@ -15,10 +15,10 @@ from orchestrator.execution.messages import (
     Heartbeat,
     Message,
 )
-from orchestrator.execution.trials import TrialMaker
+from orchestrator.execution.trial_maker import TrialMaker
 from orchestrator.plan.importing import describe_error
 from orchestrator.store import tables
-from orchestrator.store.folder import Shelf
+from orchestrator.store.folder import Dataset
 
 _MOST_TRACE_BYTES = 32 * 2**20  # held for one message
 
@@ -62,7 +62,7 @@ def _run_trial(batch: Batch, number: int, trial: Trial) -> Iterator[Message]:
             )
             yield Heartbeat(number, encoded, trial.seconds)
         recorded = trial.advance()
-        if Shelf.FULL_TRACES in batch.shelves:
+        if Dataset.FULL_TRACES in batch.datasets:
             yield FullRows(
                 number, tables.traces_table(batch.cell, [number], [Trace(recorded.rows.copy())]), trial.done
             )
@@ -88,8 +88,8 @@ class _Finished:
         cell, trials = self.batch.cell, self.batch.trials[: len(self.outcomes)]
         seconds = time.perf_counter() - self.began
         parts = {}
-        if Shelf.TRIALS in self.batch.shelves:
-            parts[Shelf.TRIALS] = tables.encode(tables.trials_table(cell, trials, self.outcomes))
-        if Shelf.TRACES in self.batch.shelves:
-            parts[Shelf.TRACES] = tables.encode(tables.traces_table(cell, trials, self.traces))
+        if Dataset.TRIALS in self.batch.datasets:
+            parts[Dataset.TRIALS] = tables.encode(tables.trials_table(cell, trials, self.outcomes))
+        if Dataset.TRACES in self.batch.datasets:
+            parts[Dataset.TRACES] = tables.encode(tables.traces_table(cell, trials, self.traces))
         return Done(trials, parts, seconds)

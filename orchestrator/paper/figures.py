@@ -12,7 +12,7 @@ from orchestrator.report.page import Picture
 from orchestrator.report.palette import COLOURS
 from orchestrator.report.trace_figure import draw_trace
 from orchestrator.store import tables
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 
 NAMES = {
     ELITIST: "(1+1)-CMA-ES with margin",
@@ -79,7 +79,7 @@ def _traces(folder: Folder, evidence: Evidence) -> Figure:
         for sample in evidence.samples("figure1", ELITIST, discretize_mean=discretised):
             (results,) = sample.cells
             typical = int(results.trial[np.argsort(results.evaluations)[len(results) // 2]])
-            if (table := folder.trace_table(results.cell, typical, Shelf.FULL_TRACES)) is not None:
+            if (table := folder.trace_table(results.cell, typical, Dataset.FULL_TRACES)) is not None:
                 colours = np.repeat(COLOURS[:2], sample.dim // 2).tolist()
                 draw_trace(row.subplots(1, 4), tables.as_trace(table), 0.0, colours)
     for above, below in zip(figure.axes[:4], figure.axes[4:], strict=False):

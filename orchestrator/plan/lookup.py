@@ -1,10 +1,10 @@
 """From the names in a cell to the problem and the optimizer themselves."""
 
 from benchmarks.catalog import FAMILIES, METHODS
-from benchmarks.problem import Family, Problem
-from benchmarks.rival import users_rival
+from benchmarks.problems.problem import Benchmark, Family, Problem, as_benchmark
+from optimizer.engine.protocol import Method
 from optimizer.errors import InputError, unknown
-from optimizer.options import Method
+from optimizer.methods.in_python import users_method
 from orchestrator.plan.importing import load, users_errors
 from orchestrator.plan.sweep import Sweep
 from orchestrator.plan.user_code import Code, imported_packages
@@ -25,7 +25,7 @@ def find_family(name: str, code: Code | None) -> Family:
         return FAMILIES[name.lower()]
     named = load(name, code)
 
-    def build(dim: int, instance: int) -> Problem:
+    def build(dim: int, instance: int) -> Benchmark:
         with users_errors(f"calling {name} with dim = {dim}"):
             problem = named(dim) if callable(named) else named
         if not isinstance(problem, Problem):
@@ -33,7 +33,7 @@ def find_family(name: str, code: Code | None) -> Family:
                 f"{name} must be a benchmarks.Problem(objective=…, space=…), or a function of dim that "
                 f"returns one; it gave {type(problem).__name__}"
             )
-        return problem
+        return as_benchmark(problem)
 
     return Family(
         name, "a user's problem", build, fixed_dim=len(named.space) if isinstance(named, Problem) else None
@@ -42,7 +42,7 @@ def find_family(name: str, code: Code | None) -> Family:
 
 def find_method(name: str, code: Code | None) -> Method:
     if code is not None:
-        return users_rival(name, load(name, code))
+        return users_method(name, load(name, code))
     if name.lower() not in METHODS:
         raise unknown("optimizer", name, METHODS)
     return METHODS[name.lower()]

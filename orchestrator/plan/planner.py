@@ -7,10 +7,9 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from benchmarks.problem import Family, Problem
+from benchmarks.problems.problem import Family, Problem
+from optimizer.engine.protocol import Method
 from optimizer.errors import InputError, unknown, whole_number
-from optimizer.options import Method
-from orchestrator import __version__
 from orchestrator.plan import limits, sampling, scaled
 from orchestrator.plan.definition import Definition, Grid, Range, normal_key
 from orchestrator.plan.importing import with_computed_imports
@@ -18,6 +17,7 @@ from orchestrator.plan.lookup import find_family, find_method
 from orchestrator.plan.request import Request
 from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.plan.user_code import Code, find_code, is_users, portable_name
+from orchestrator.version import __version__
 
 DEFAULT_DIM = 10
 DEFAULT_TARGET = 1e-10
@@ -199,7 +199,7 @@ class _GridPlanner:
     def _declared(method: Method, key: str) -> str | None:
         """The method's own spelling of an option."""
         names = (option.name for option in method.options if normal_key(option.name) == normal_key(key))
-        return next(names, key if getattr(method, "takes_any_option", False) else None)
+        return next(names, key if method.takes_any_option else None)
 
     def _code(self, name: str) -> Code | None:
         if is_users(name) and name not in self.code:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from benchmarks.trace import TraceLevel
+from benchmarks.trials.trace import TraceLevel
 from optimizer.options import Options
 from orchestrator.plan.user_code import Code, portable_name
 

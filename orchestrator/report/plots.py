@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from optimizer.domain import Floats
+from optimizer.arrays import Floats
 from orchestrator.analysis.curves import cell_curves
 from orchestrator.analysis.ecdf import targets_reached
 from orchestrator.analysis.samples import Sample, by_problem_and_dim

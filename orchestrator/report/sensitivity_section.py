@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from optimizer.domain import Floats
+from optimizer.arrays import Floats
 from orchestrator.analysis.sensitivity import Sensitivity
 from orchestrator.analysis.sensitivity.design import Design, Factor
 from orchestrator.analysis.sensitivity.shares import Shares

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.domain import Integers
+from optimizer.arrays import Integers
 from orchestrator.analysis.sensitivity import Sensitivity
 from orchestrator.analysis.sensitivity.design import MISS_COST, Design, Factor
 from orchestrator.analysis.sensitivity.tuning import Choice, Curve, Estimate

@@ -13,7 +13,7 @@ from orchestrator.report import plots
 from orchestrator.report.page import Block, Page, Picture, Section
 from orchestrator.report.sensitivity_section import sensitivity_section
 from orchestrator.report.text import Table, cell_table, counted, interval, number, p_value, share
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 
 MOST_LINES = 16
 MOST_PANELS = 24
@@ -97,7 +97,7 @@ def _scaling(samples: list[Sample]) -> Section:
 
 def _convergence(folder: Folder, samples: list[Sample]) -> Section:
     shown, remark = _for_panels(
-        [sample for sample in samples if folder.parts(Shelf.TRACES, sample.cells[0].cell)]
+        [sample for sample in samples if folder.parts(Dataset.TRACES, sample.cells[0].cell)]
     )
     if not shown:
         return Section("Convergence", [])

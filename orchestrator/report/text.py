@@ -6,7 +6,7 @@ import string
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from benchmarks.problem import Family
+from benchmarks.problems.problem import Family
 from optimizer.options import Formula
 from orchestrator.analysis.rows import Row
 from orchestrator.plan.labels import show, variant_labels

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from benchmarks.trace import Trace
-from optimizer.domain import Floats, Integers
+from benchmarks.trials.trace import Trace
+from optimizer.arrays import Floats, Integers
 from orchestrator.plan.labels import show
 from orchestrator.plan.sweep import Cell
 from orchestrator.report.palette import COLOURS

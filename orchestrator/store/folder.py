@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _PART_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
 
 
-class Shelf(StrEnum):
+class Dataset(StrEnum):
     """The subfolders that hold a folder of parts for each cell."""
 
     TRIALS = "trials"
@@ -110,11 +110,11 @@ class Folder:
 
     # Parts
 
-    def part_path(self, shelf: Shelf, cell: Cell, trials: range) -> Path:
-        return self.root / shelf / cell.id / f"{trials[0]:06d}-{trials[-1]:06d}.parquet"
+    def part_path(self, dataset: Dataset, cell: Cell, trials: range) -> Path:
+        return self.root / dataset / cell.id / f"{trials[0]:06d}-{trials[-1]:06d}.parquet"
 
-    def every_part(self, shelf: Shelf, cell: Cell) -> list[Part]:
-        place = self.root / shelf / cell.id
+    def every_part(self, dataset: Dataset, cell: Cell) -> list[Part]:
+        place = self.root / dataset / cell.id
         try:
             names = os.listdir(place)  # noqa: PTH208 (thousands of names; only the matches become paths)
         except FileNotFoundError:
@@ -123,21 +123,23 @@ class Folder:
         parts = [Part(range(int(match[1]), int(match[2]) + 1), place / match[0]) for match in matches]
         return sorted(parts, key=lambda part: (part.trials.start, -part.trials.stop))
 
-    def parts(self, shelf: Shelf, cell: Cell) -> list[Part]:
+    def parts(self, dataset: Dataset, cell: Cell) -> list[Part]:
         """In order, without those that a merge has replaced or that lie past the cell's trials."""
         kept: list[Part] = []
-        for part in self.every_part(shelf, cell):
+        for part in self.every_part(dataset, cell):
             if part.trials.start < cell.trials and (not kept or part.trials.stop > kept[-1].trials.stop):
                 kept.append(part)
         return kept
 
-    def count(self, shelf: Shelf, cell: Cell) -> int:
-        return sum(min(part.trials.stop, cell.trials) - part.trials.start for part in self.parts(shelf, cell))
+    def count(self, dataset: Dataset, cell: Cell) -> int:
+        return sum(
+            min(part.trials.stop, cell.trials) - part.trials.start for part in self.parts(dataset, cell)
+        )
 
-    def tables(self, shelf: Shelf, cell: Cell, columns: list[str] | None = None) -> Iterator[pa.Table]:
+    def tables(self, dataset: Dataset, cell: Cell, columns: list[str] | None = None) -> Iterator[pa.Table]:
         """Each trial once, in order. `columns` must include "trial"."""
         reached = 0
-        pending = self.parts(shelf, cell)[::-1]
+        pending = self.parts(dataset, cell)[::-1]
         while pending:
             part = pending.pop()
             if part.trials.stop <= reached:
@@ -148,7 +150,7 @@ class Folder:
                 # Merged into another since we looked.
                 pending = [
                     p
-                    for p in self.parts(shelf, cell)[::-1]
+                    for p in self.parts(dataset, cell)[::-1]
                     if p != part and p.trials.stop > part.trials.start
                 ]
                 continue
@@ -162,18 +164,18 @@ class Folder:
             yield table
 
     def trials(self, cell: Cell, columns: list[str] | None = None) -> pa.Table:
-        parts = list(self.tables(Shelf.TRIALS, cell, columns))
+        parts = list(self.tables(Dataset.TRIALS, cell, columns))
         return (
             pa.concat_tables(parts)
             if parts
             else tables.TRIALS.empty_table().select(columns or tables.TRIALS.names)
         )
 
-    def part_with(self, shelf: Shelf, cell: Cell, trial: int) -> Part | None:
-        return next((part for part in self.parts(shelf, cell) if trial in part.trials), None)
+    def part_with(self, dataset: Dataset, cell: Cell, trial: int) -> Part | None:
+        return next((part for part in self.parts(dataset, cell) if trial in part.trials), None)
 
-    def trace_table(self, cell: Cell, trial: int, shelf: Shelf = Shelf.TRACES) -> pa.Table | None:
-        if part := self.part_with(shelf, cell, trial):
+    def trace_table(self, cell: Cell, trial: int, dataset: Dataset = Dataset.TRACES) -> pa.Table | None:
+        if part := self.part_with(dataset, cell, trial):
             with self.skipping_unreadable():
                 table = files.read_parquet(part.path)
                 return table.filter(pc.equal(table["trial"], trial))

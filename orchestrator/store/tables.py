@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.trace import SCALARS, Trace
-from orchestrator import __version__
+from benchmarks.trials.trace import SCALARS, Trace
 from orchestrator.plan.sweep import Cell
 from orchestrator.store.files import FORMAT, FORMAT_KEY
+from orchestrator.version import __version__
 
 if TYPE_CHECKING:
-    from benchmarks.trial import Outcome
+    from benchmarks.trials.trial import Outcome
 
 _METADATA = {FORMAT_KEY: str(FORMAT)}
 _PER_VARIABLE = pa.list_(pa.field("element", pa.float32(), nullable=False))

@@ -14,19 +14,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
-from benchmarks.trace import TraceLevel
+from benchmarks.trials.trace import TraceLevel
 from optimizer.errors import InputError
 from orchestrator.plan.sweep import Cell, digest
 from orchestrator.plan.user_code import Code
 from orchestrator.store import files, tables
-from orchestrator.store.folder import Folder, Part, Shelf
+from orchestrator.store.folder import Dataset, Folder, Part
 
 log = logging.getLogger(__name__)
 
-SHELVES: dict[TraceLevel, tuple[Shelf, ...]] = {
-    "none": (Shelf.TRIALS,),
-    "thinned": (Shelf.TRIALS, Shelf.TRACES),
-    "full": (Shelf.TRIALS, Shelf.TRACES, Shelf.FULL_TRACES),
+DATASETS: dict[TraceLevel, tuple[Dataset, ...]] = {
+    "none": (Dataset.TRIALS,),
+    "thinned": (Dataset.TRIALS, Dataset.TRACES),
+    "full": (Dataset.TRIALS, Dataset.TRACES, Dataset.FULL_TRACES),
 }
 _MERGE_ABOVE = 8  # parts
 
@@ -36,18 +36,18 @@ class Gap:
     """Consecutive trials that lack the same things. Only those are written, so nothing is doubled."""
 
     trials: range
-    shelves: frozenset[Shelf]
+    datasets: frozenset[Dataset]
 
 
 def gaps(folder: Folder, cell: Cell, trace: TraceLevel) -> list[Gap]:
-    shelves = SHELVES[trace]
-    lacking = np.full(cell.trials, 2 ** len(shelves) - 1, np.uint8)  # a bit for each shelf
-    for bit, shelf in enumerate(shelves):
-        for part in folder.parts(shelf, cell):
+    datasets = DATASETS[trace]
+    lacking = np.full(cell.trials, 2 ** len(datasets) - 1, np.uint8)  # a bit for each dataset
+    for bit, dataset in enumerate(datasets):
+        for part in folder.parts(dataset, cell):
             lacking[part.trials.start : part.trials.stop] &= 255 ^ 1 << bit
     edges = [0, *(np.flatnonzero(np.diff(lacking)) + 1).tolist(), cell.trials]
     return [
-        Gap(range(start, stop), frozenset(s for bit, s in enumerate(shelves) if lacking[start] >> bit & 1))
+        Gap(range(start, stop), frozenset(s for bit, s in enumerate(datasets) if lacking[start] >> bit & 1))
         for start, stop in itertools.pairwise(edges)
         if lacking[start]
     ]
@@ -93,21 +93,21 @@ class Writer:
 
     def repair(self, cell: Cell) -> None:
         """Set damaged parts aside, so that their trials run again, and drop what a kill left behind."""
-        for shelf in SHELVES["full"]:
-            for draft in (self.folder.root / shelf / cell.id).glob(f"{files.UNFINISHED}*"):
+        for dataset in DATASETS["full"]:
+            for draft in (self.folder.root / dataset / cell.id).glob(f"{files.UNFINISHED}*"):
                 draft.unlink()
             reached = 0
-            for part in self.folder.every_part(shelf, cell):
+            for part in self.folder.every_part(dataset, cell):
                 if part.trials.stop <= reached:
                     part.path.unlink()
-                elif self._is_sound(part, shelf):
+                elif self._is_sound(part, dataset):
                     reached = part.trials.stop
 
-    def _is_sound(self, part: Part, shelf: Shelf) -> bool:
+    def _is_sound(self, part: Part, dataset: Dataset) -> bool:
         try:
             with files.open_parquet(part.path) as file:
                 # Reading every trace would make a resume slow; a reader that trips over one marks it.
-                if shelf == Shelf.TRIALS or files.suspect_mark(part.path).exists():
+                if dataset == Dataset.TRIALS or files.suspect_mark(part.path).exists():
                     file.scan_contents()
         except files.Damaged as error:
             log.warning("%s; it is set aside, and its trials run again", error)
@@ -127,8 +127,8 @@ class Writer:
         for trial in self.folder.failures(cell):
             self.folder.failure_path(cell, trial).unlink()
 
-    def add_part(self, shelf: Shelf, cell: Cell, trials: range, content: bytes) -> None:
-        files.write_atomically(self.folder.part_path(shelf, cell, trials), content)
+    def add_part(self, dataset: Dataset, cell: Cell, trials: range, content: bytes) -> None:
+        files.write_atomically(self.folder.part_path(dataset, cell, trials), content)
 
     def add_failure(self, cell: Cell, trial: int, error: str, details: str) -> None:
         content = {"trial": trial, "error": error, "traceback": details}
@@ -150,22 +150,22 @@ class Writer:
         self._discard(path)
 
     def end_live_trace(self, cell: Cell, trial: int) -> None:
-        self.folder.part_path(Shelf.LIVE, cell, range(trial, trial + 1)).unlink(missing_ok=True)
+        self.folder.part_path(Dataset.LIVE, cell, range(trial, trial + 1)).unlink(missing_ok=True)
 
     def merge_trials(self, cell: Cell) -> None:
         """Make a finished cell's many small parts one, so that it opens quickly ever after."""
-        parts = self.folder.parts(Shelf.TRIALS, cell)
+        parts = self.folder.parts(Dataset.TRIALS, cell)
         if len(parts) <= _MERGE_ABOVE or parts[-1].trials.stop != cell.trials:
             return
         table = self.folder.trials(cell)
         if len(table) == cell.trials:
-            path = self.folder.part_path(Shelf.TRIALS, cell, range(cell.trials))
+            path = self.folder.part_path(Dataset.TRIALS, cell, range(cell.trials))
             files.write_atomically(path, tables.encode(table.combine_chunks()), durable=True)
             for part in parts:
                 part.path.unlink()
 
     def clear_live(self) -> None:
-        shutil.rmtree(self.folder.root / Shelf.LIVE, ignore_errors=True)
+        shutil.rmtree(self.folder.root / Dataset.LIVE, ignore_errors=True)
 
     def close(self) -> None:
         for path in list(self._open_traces):
@@ -180,4 +180,4 @@ class Writer:
             draft.unlink(missing_ok=True)
 
     def _full_trace_path(self, cell: Cell, trial: int) -> Path:
-        return self.folder.part_path(Shelf.FULL_TRACES, cell, range(trial, trial + 1))
+        return self.folder.part_path(Dataset.FULL_TRACES, cell, range(trial, trial + 1))

@@ -9,13 +9,13 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import tomli_w
 
-from benchmarks.trace import Trace, on_grid
-from optimizer.domain import Floats, Integers
+from benchmarks.trials.trace import Trace, on_grid
+from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.curves import Curves
 from orchestrator.plan.labels import show
 from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.store import files, tables
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 from orchestrator.tracking.client import Point
 
 # A metric point costs a hundred evaluations' time, so metrics are a view and Parquet has the rest.
@@ -98,18 +98,18 @@ def _log10(values: Floats) -> Floats:
 
 def write_results(folder: Folder, cell: Cell, into: Path) -> None:
     (into / "trials.parquet").write_bytes(tables.encode(folder.trials(cell).combine_chunks()))
-    if folder.parts(Shelf.TRACES, cell):
+    if folder.parts(Dataset.TRACES, cell):
         with tables.parquet_writer(str(into / "traces.parquet"), tables.TRACES) as writer:
-            for table in folder.tables(Shelf.TRACES, cell):
+            for table in folder.tables(Dataset.TRACES, cell):
                 writer.write_table(table)
-    for part in folder.parts(Shelf.FULL_TRACES, cell):
+    for part in folder.parts(Dataset.FULL_TRACES, cell):
         _link(part.path, into / "full-traces" / f"{part.trials.start:06d}.parquet")
 
 
 def write_trace(folder: Folder, cell: Cell, trial: int, into: Path) -> Trace | None:
     """Write the fullest trace that is stored, and return the thinned one."""
     thinned = folder.trace_table(cell, trial)
-    full = folder.part_path(Shelf.FULL_TRACES, cell, range(trial, trial + 1))
+    full = folder.part_path(Dataset.FULL_TRACES, cell, range(trial, trial + 1))
     if full.exists():
         _link(full, into / "trace.parquet")
     elif thinned is not None:
@@ -118,7 +118,7 @@ def write_trace(folder: Folder, cell: Cell, trial: int, into: Path) -> Trace | N
 
 
 def live_traces(folder: Folder, cell: Cell) -> Iterator[tuple[int, Trace]]:
-    for part in folder.parts(Shelf.LIVE, cell):
+    for part in folder.parts(Dataset.LIVE, cell):
         with folder.skipping_unreadable():
             yield part.trials.start, tables.as_trace(files.read_parquet(part.path))
 

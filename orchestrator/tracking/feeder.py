@@ -1,91 +1,158 @@
-"""The driver's end of the process that feeds MLflow while a sweep runs.
-
-It is a process and not a thread, so that a slow or dead MLflow can take neither time nor the
-interpreter from the driver, and can always be stopped. They exchange lines of JSON.
-"""
+"""The process that feeds MLflow from the store. `feeder_link` starts it and gives it its orders."""
 
 import contextlib
 import json
-import logging
+import os
 import queue
-import subprocess
 import sys
 import threading
-from collections.abc import Callable
-from typing import Any, Self
+import time
+from pathlib import Path
+from typing import Any
 
 from optimizer.errors import InputError
-from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.store.folder import Folder
-from orchestrator.tracking.address import Address
+from orchestrator.tracking.address import DATABASE, Address
+from orchestrator.tracking.client import Client, TrackingError
+from orchestrator.tracking.mirror import Mirror, close_abandoned
 
-log = logging.getLogger(__name__)
+UPDATE_SECONDS = 3.0  # between two updates of a cell that is still running, at least
+UPDATE_SHARE = 0.1  # of this process's time goes to such updates, at most
+RETRY_SECONDS = 2.0
+LAST_ATTEMPTS = 3
 
-_STOPPING_SECONDS = 5
+Key = tuple[str, str]  # a sweep's name and a cell's id
 
 
-class Feeder:
-    def __init__(self, folder: Folder, address: Address, sweep_names: list[str]) -> None:
-        self._process = subprocess.Popen(
-            # -P: the user's folder may hold an optimizer.py.
-            [sys.executable, "-P", "-m", "orchestrator.tracking.feeding"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            start_new_session=True,  # Ctrl-C is for the driver, which then says what to do
+class _Feeder:
+    def __init__(self, folder: Folder, client: Client) -> None:
+        self.folder, self.client = folder, client
+        self.cells: dict[Key, Any] = {}
+        self.mirrors: dict[str, Mirror] = {}
+        self.settled: dict[Key, None] = {}  # ready to be sent, in order
+        self.running: dict[Key, float | None] = {}  # when the next update is due, if there is news
+        self.rest_until = 0.0
+        self.noted = 0.0
+
+    def obey(self, order: dict[str, Any]) -> None:
+        if order["do"] == "follow":
+            cells = {(order["sweep"], cell.id): cell for cell in self.folder.sweep(order["sweep"]).cells}
+            self.cells |= cells
+            self.running |= {(order["sweep"], id): None for id in order["running"]}
+            self.settled |= {key: None for key in cells if key not in self.running}
+        elif order["do"] == "update":
+            key = order["sweep"], order["cell"]
+            self.running[key] = self.running[key] or time.monotonic() + UPDATE_SECONDS
+        elif order["do"] == "settle":
+            del self.running[order["sweep"], order["cell"]]
+            self.settled[order["sweep"], order["cell"]] = None
+        elif order["do"] == "finish":
+            self.settled |= dict.fromkeys(self.running)
+            self.running.clear()
+
+    def send_one(self) -> bool:
+        """Whether there was anything to send."""
+        now = time.monotonic()
+        due = (
+            [key for key, when in self.running.items() if when and when <= now]
+            if now > self.rest_until
+            else []
         )
-        self._orders: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
-        self._reports: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
-        self._connected = False
-        threading.Thread(target=self._write_orders, daemon=True).start()
-        threading.Thread(target=self._read_reports, daemon=True).start()
-        # Through the pipe, because anyone can read a command line and the URI may hold a password.
-        self._orders.put({"root": str(folder.root), "uri": address.uri, "names": sweep_names})
+        if due:
+            key = min(due, key=lambda key: self.running[key] or 0)
+            self._mirror(key[0]).sync(self.cells[key], running=True)
+            self.running[key] = None
+            self.rest_until = now + (time.monotonic() - now) / UPDATE_SHARE
+        elif self.settled:
+            key = next(iter(self.settled))
+            self._mirror(key[0]).sync(self.cells[key])
+            del self.settled[key]
+        else:
+            self.rest_until = max(self.rest_until, now + 0.2)
+            return False
+        if now > self.noted + 1:
+            self.noted = now
+            self.mirrors[key[0]].note_progress()
+        return True
 
-    def __enter__(self) -> Self:
-        return self
+    def close(self) -> None:
+        for mirror in self.mirrors.values():
+            mirror.note_progress()
+            mirror.close_running()
+        self.client.flush()
 
-    def __exit__(self, *_: object) -> None:
-        self._orders.put({"do": "stop"})
+    def _mirror(self, name: str) -> Mirror:
+        if name not in self.mirrors:
+            self.mirrors[name] = Mirror(self.client, self.folder, self.folder.sweep(name))
+        return self.mirrors[name]
+
+
+def main() -> None:
+    reports, sys.stdout = sys.stdout, sys.stderr
+
+    def report(**content: Any) -> None:
+        print(json.dumps(content), file=reports, flush=True)
+
+    orders: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(orders,), daemon=True).start()
+    setup = orders.get()
+    folder = Folder(Path(setup["root"]))
+    address = Address.choose(folder, setup["uri"])
+    try:
+        client = Client(folder, address)
+        for name in setup["names"]:
+            client.find_experiment(name)
+        close_abandoned(client, folder)
+    except InputError as error:
+        return report(fault=str(error))
+    except TrackingError as error:
+        remedy = f"; if {DATABASE} is damaged, delete it and it will be rebuilt" if address.is_default else ""
+        return report(fault=f"cannot use {error}{remedy}")
+    report(connected=True)
+    return report(fault=_feed(_Feeder(folder, client), orders, report))
+
+
+def _feed(feeder: _Feeder, orders: queue.SimpleQueue[dict[str, Any]], report: Any) -> str | None:
+    """Until told to stop, or to finish and done with that. Returns why MLflow is behind, if it is."""
+    finishing, faults, reported, pause = False, 0, 0, 0.0
+    while True:
+        with contextlib.suppress(queue.Empty):
+            while order := orders.get(timeout=pause):
+                pause = 0.0
+                if order["do"] == "stop":
+                    with contextlib.suppress(TrackingError, OSError):
+                        feeder.close()
+                    return "stopped"
+                if order["do"] == "finish":
+                    finishing, faults = True, min(faults, 1)
+                feeder.obey(order)
         try:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(_STOPPING_SECONDS if self._connected else 0)
-        finally:
-            self._process.kill()
-            self._process.wait()
-            self._orders.put(None)
+            busy = feeder.send_one()
+            if finishing and not busy:
+                feeder.close()
+                return None
+        except (TrackingError, InputError, OSError) as error:
+            faults += 1
+            if finishing and faults >= LAST_ATTEMPTS:
+                return str(error)
+            if faults == 1:
+                report(warning=f"{error}; the sweep goes on, and MLflow will be tried again")
+            feeder.mirrors.clear()  # a request may have gone through unanswered, so look again
+            time.sleep(RETRY_SECONDS)
+            continue
+        faults, pause = (0, 0.0) if busy else (faults, 0.25)
+        if finishing:
+            synced = len(feeder.cells) - len(feeder.settled)
+            report(synced=synced - reported)
+            reported = synced
 
-    def wait_until_connected(self) -> None:
-        if not self._connected and (fault := self._reports.get().get("fault")):
-            raise InputError(fault)
-        self._connected = True
 
-    def follow(self, sweep: Sweep, running: list[str]) -> None:
-        """The sweep is saved, and the cells with these ids are about to run."""
-        self._orders.put({"do": "follow", "sweep": sweep.name, "running": running})
+def _listen(orders: queue.SimpleQueue[dict[str, Any]]) -> None:
+    for line in sys.stdin:
+        orders.put(json.loads(line))
+    os._exit(1)  # the driver was killed, and its lock on the folder is gone
 
-    def changed(self, sweep: Sweep, cell: Cell, settled: bool) -> None:
-        self._orders.put({"do": "settle" if settled else "update", "sweep": sweep.name, "cell": cell.id})
 
-    def finish(self, advance: Callable[[int], None]) -> str | None:
-        """Wait until MLflow has everything. If it cannot, return why."""
-        self._orders.put({"do": "finish"})
-        while "synced" in (report := self._reports.get()):
-            advance(report["synced"])
-        return report.get("fault")
-
-    def _write_orders(self) -> None:
-        assert self._process.stdin
-        with contextlib.suppress(OSError), self._process.stdin as pipe:
-            while order := self._orders.get():
-                print(json.dumps(order), file=pipe, flush=True)
-
-    def _read_reports(self) -> None:
-        assert self._process.stdout
-        with self._process.stdout as pipe:
-            for report in map(json.loads, pipe):
-                if "warning" in report:
-                    log.warning("%s", report["warning"])
-                else:
-                    self._reports.put(report)
-        self._reports.put({"fault": "the process that feeds MLflow ended early"})
+if __name__ == "__main__":
+    main()
+    os._exit(0)  # the listener still holds standard input

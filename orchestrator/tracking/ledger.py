@@ -4,14 +4,14 @@ from pathlib import Path
 
 from orchestrator.plan.sweep import Cell, Sweep, digest
 from orchestrator.store import files
-from orchestrator.store.folder import Folder, Shelf
-from orchestrator.store.writer import SHELVES
+from orchestrator.store.folder import Dataset, Folder
+from orchestrator.store.writer import DATASETS
 from orchestrator.tracking.address import DATABASE
 
 
 def cell_state(folder: Folder, sweep: Sweep, cell: Cell) -> str:
     """It changes whenever the cell's runs would. It starts with the number of trials that are in."""
-    counts = [folder.count(shelf, cell) for shelf in SHELVES["full"]]
+    counts = [folder.count(dataset, cell) for dataset in DATASETS["full"]]
     return f"{counts[0]}-{digest([counts, cell.trials, folder.failures(cell), sweep.trial_runs])}"
 
 
@@ -26,7 +26,7 @@ def untracked_trials(folder: Folder, sweep: Sweep, uri: str | None) -> int:
         with folder.skipping_unreadable():
             states = files.read_json(_path(folder, sweep, uri))["states"]
     sent = {id: int(state.partition("-")[0]) for id, state in states.items()}
-    return sum(max(folder.count(Shelf.TRIALS, cell) - sent.get(cell.id, 0), 0) for cell in sweep.cells)
+    return sum(max(folder.count(Dataset.TRIALS, cell) - sent.get(cell.id, 0), 0) for cell in sweep.cells)
 
 
 def _path(folder: Folder, sweep: Sweep, uri: str | None) -> Path:

@@ -18,7 +18,7 @@ from orchestrator.analysis.summary import summarize
 from orchestrator.plan.labels import cell_labels
 from orchestrator.plan.sweep import Cell, Sweep, digest
 from orchestrator.report.palette import COLOURS
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 from orchestrator.tracking import content, ledger, selection
 from orchestrator.tracking.client import KEY, KIND, PARENT, Client, Run
 
@@ -74,7 +74,7 @@ class Mirror:
         """While the cell is `running`, leave out what would have to be replaced: its curves and files."""
         state = ledger.cell_state(self.folder, self.sweep, cell)
         run = self._runs.get(cell.id)
-        done, failed = self.folder.count(Shelf.TRIALS, cell), len(self.folder.failures(cell))
+        done, failed = self.folder.count(Dataset.TRIALS, cell), len(self.folder.failures(cell))
         if run is None and not (done or failed or running):
             return
         run = run or self._create(cell.id, "cell", self._labels[cell.id], {})
@@ -131,7 +131,7 @@ class Mirror:
     def _sync_trial(self, parent: Run, results: CellResults, trial: int) -> None:
         cell, error = results.cell, results.failures.get(trial)
         run = self._trial_run(parent, cell, trial)
-        traced = [bool(self.folder.part_with(s, cell, trial)) for s in (Shelf.TRACES, Shelf.FULL_TRACES)]
+        traced = [bool(self.folder.part_with(s, cell, trial)) for s in (Dataset.TRACES, Dataset.FULL_TRACES)]
         state = digest([error, traced])
         tags = {_STATE: state}
         if error is not None or "marginlab.error" in run.tags:

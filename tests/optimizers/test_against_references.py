@@ -3,6 +3,8 @@
 data/reference.csv holds evaluations to target from the paper's starts, with default settings:
 50 trials of the authors' code (shiralab/elitist-cmaes-with-margin, commit 9cd73b0) for
 elitist-cmawm, and 30 trials of `cmaes.CMAwM` 0.13.1 for cmawm. Quartiles are over the successes.
+
+data/released-runs.csv holds how seed 0 ended in the first release. The published methods must never differ.
 """
 
 import csv
@@ -14,11 +16,20 @@ import pytest
 from scipy import stats
 from support import outcomes
 
-with (Path(__file__).parent.parent / "data" / "reference.csv").open() as table:
-    REFERENCE = list(csv.DictReader(table))
+
+def for_each_row_of(file):
+    with (Path(__file__).parent.parent / "data" / file).open() as table:
+        rows = list(csv.DictReader(table))
+    return pytest.mark.parametrize("row", rows, ids=lambda row: "{optimizer}-{problem}-{dim}".format(**row))
 
 
-@pytest.mark.parametrize("row", REFERENCE, ids=lambda row: "{optimizer}-{problem}-{dim}".format(**row))
+@for_each_row_of("released-runs.csv")
+def test_the_published_methods_run_as_they_were_released(row):
+    (outcome,) = outcomes(1, row["problem"], int(row["dim"]), row["optimizer"], budget=20_000)
+    assert (outcome.evaluations, outcome.best_f) == (int(row["evaluations"]), float(row["best_f"]))
+
+
+@for_each_row_of("reference.csv")
 def test_medians_agree_with_the_reference(row):
     elitist = row["optimizer"] == "elitist-cmawm"
     options = {"ties": "failure"} if elitist else {}

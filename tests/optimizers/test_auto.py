@@ -140,7 +140,7 @@ def test_it_pickles_exactly_in_every_phase(real):
     for step in range(1500):
         if step % 37 == 0:
             paused = pickle.loads(pickle.dumps(paused))
-            phases.add(bool(paused._run.state.v["climbing"]))
+            phases.add(bool(paused._run.state.climbing))
         x, same_x = steady.ask(), paused.ask()
         np.testing.assert_array_equal(x, same_x)
         steady.tell(x, rugged(x))

@@ -47,4 +47,4 @@ def test_generations_follow_the_equations():
         decay = 1 - c["c_mu"] * w.sum() - c["c_1"] + (1 - h) * c["c_1"] * c["c_c"] * (2 - c["c_c"])
         cov = decay * cov + c["c_mu"] * (y.T * w_circle) @ y + c["c_1"] * np.outer(p_c, p_c)
         sigma *= np.exp(c["c_sigma"] / c["damping"] * (length - 1))
-    assert state.v["sigma"] == pytest.approx(sigma)
+    assert state.sigma == pytest.approx(sigma)

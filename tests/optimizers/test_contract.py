@@ -8,6 +8,7 @@ import pytest
 
 from optimizer import Binary, Categorical, Integer, Ordinal, Real, Space, create, minimize
 from optimizer.catalog import METHODS
+from optimizer.spaces.space import codec_of
 
 BITS = Space([Binary()] * 12)
 MIXED = Space([Integer(-5, 5), Real(-2, 3), Binary(), Categorical([4, 0, 9]), Real(), Ordinal([0, 1, 10])])
@@ -116,7 +117,7 @@ def test_a_flat_objective_gets_finite_points_and_a_named_stop(name, space, value
 
 def test_points_stay_legal_after_the_optimizer_has_stopped(name, space):
     for point in steps(create(name, space, seed=0), 20_000)[-50:]:
-        assert len(space._numbers(point)) == len(space)
+        assert len(codec_of(space).numbers(point)) == len(space)
 
 
 def test_fixed_variables_are_held_and_left_out_of_n(name):

@@ -88,6 +88,6 @@ def test_every_step_follows_the_equations(reals, options):
         optimizer.tell(x, objective(x))
         factor = state.factor[: len(space), : len(space)]
         np.testing.assert_allclose(factor.T @ factor, paper.C, rtol=1e-8, atol=1e-12)
-        np.testing.assert_allclose(state.v["sigma"], paper.sigma, rtol=1e-6)
+        np.testing.assert_allclose(state.sigma, paper.sigma, rtol=1e-6)
         np.testing.assert_allclose(state.scaling, paper.A, rtol=1e-6)
         np.testing.assert_allclose(state.mean, paper.m, rtol=1e-6, atol=1e-9)

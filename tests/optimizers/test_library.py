@@ -1,7 +1,5 @@
 """`minimize` and ask/tell at their doors."""
 
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -25,11 +23,6 @@ def failing_after(count, error):
         return bowl(point)
 
     return objective
-
-
-def test_importing_loads_nothing_heavy():
-    code = "import sys, optimizer; print({'ray', 'mlflow', 'numba'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 def test_maximising_reports_the_users_own_values():

@@ -74,10 +74,10 @@ def test_every_discrete_variable_keeps_its_margin(chosen, seed):
     """Sampled from the frozen distribution, so the encoding and the margin must share their thresholds."""
     *_, (optimizer, _) = search("elitist-cmawm", chosen, seed)
     run = optimizer._run
-    run.tally["stop"] = run.tally["stop"] or 3
+    run.stop = run.stop or 3
     draws = []
     for _ in range(2000):
         optimizer.tell(optimizer.ask(), np.inf)
         draws.append(run.point.copy())
     changes = (np.array(draws) != run.state.mean).sum(axis=0)[run.domain.reals :]
-    assert (changes >= stats.binom.ppf(1e-6, 2000, run.state.v["alpha"])).all()
+    assert (changes >= stats.binom.ppf(1e-6, 2000, run.state.alpha)).all()

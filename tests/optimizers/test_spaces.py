@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.bystander import nearest_point
 from optimizer import Binary, Categorical, Integer, Ordinal, Real, Space, minimize
+from optimizer.engine.encoding import nearest_numbers
+from optimizer.spaces.space import codec_of
 
 
 def values_seen(variable, objective=lambda value: 0.0):
@@ -29,7 +30,8 @@ def test_odd_integers_near_the_largest_are_reachable():
 
 
 def test_a_sample_on_a_threshold_belongs_to_the_level_below():
-    point = nearest_point(Space([Integer(-3, 3)] * 3 + [Binary()]), np.array([-1.5, 0.5, 1.5, 0.5]))
+    domain = codec_of(Space([Integer(-3, 3)] * 3 + [Binary()])).domain
+    point = nearest_numbers(domain, np.array([-1.5, 0.5, 1.5, 0.5]))
     assert point.tolist() == [-2, 0, 1, 0]
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import outcomes, trial
 
-from benchmarks import paper
 from benchmarks.catalog import FAMILIES
+from benchmarks.problems import paper
 from optimizer import create
 
 
@@ -50,7 +50,7 @@ def test_the_functions_are_those_of_section_4(family):
 
 
 def test_the_starts_are_the_papers():
-    start = FAMILIES["sphere-onemax"].build(40, 1)._start(seed=1)
+    start = FAMILIES["sphere-onemax"].build(40, 1).start(seed=1)
     assert ((start.mean[:20] >= 1) & (start.mean[:20] <= 3)).all() and start.mean[:20].std() > 0.3
     assert (start.mean[20:] == 0.5).all() and (start.spread == 1).all()
 

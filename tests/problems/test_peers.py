@@ -7,8 +7,8 @@ from support import trial
 
 from benchmarks import Problem
 from benchmarks.catalog import METHODS
-from benchmarks.peers import PEERS
-from benchmarks.trial import Trial
+from benchmarks.peers.cma import PEERS
+from benchmarks.trials.trial import Trial
 from optimizer import Binary, Categorical, Integer, Real, Space
 from optimizer.errors import InputError
 

@@ -19,7 +19,7 @@ def test_bbob_mixint_has_cocos_space_and_a_random_start():
         Integer(0, 15),
         Real(-5, 5),
     )
-    assert not np.array_equal(problem._start(0).mean, problem._start(1).mean)
+    assert not np.array_equal(problem.start(0).mean, problem.start(1).mean)
     assert problem.f_optimum != FAMILIES["bbob-mixint/f1"].build(5, 2).f_optimum
 
 
@@ -88,6 +88,6 @@ def test_a_missing_extra_names_its_install_command(module, flags, extra, monkeyp
 
 
 def test_pbo_is_scored_on_evenly_spaced_targets():
-    milestones = FAMILIES["pbo/f1"].build(100, 1)._milestones()
+    milestones = FAMILIES["pbo/f1"].build(100, 1).milestones
     assert len(milestones) == 51 and -55 < milestones[0] < -45
     np.testing.assert_allclose(milestones, np.linspace(milestones[0], -100, 51))

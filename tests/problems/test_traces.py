@@ -8,8 +8,8 @@ from support import trial
 
 from benchmarks import Problem
 from benchmarks.catalog import FAMILIES, METHODS
-from benchmarks.trace import on_grid
-from benchmarks.trial import Trial
+from benchmarks.trials.trace import on_grid
+from benchmarks.trials.trial import Trial
 from optimizer import Integer, Real, Space, minimize
 from optimizer.catalog import METHODS as OURS
 
@@ -68,13 +68,12 @@ def test_the_compiled_loop_and_a_python_objective_give_one_run(optimizer):
     builtin = FAMILIES["sphere-int"].build(6, 1)
 
     class InPython(type(builtin)):
-        def _compiled(self):
-            return None
+        compiled_objective = None
 
     def finish(problem):
         return Trial(problem, method, method.resolve(space, {}), seed=4, budget=9999, target=1e-10).finish()
 
-    compiled, stepped = finish(builtin), finish(InPython(**vars(builtin)))
+    compiled, stepped = finish(builtin), finish(InPython(builtin.objective, builtin.space, f_optimum=0.0))
     assert replace(compiled, seconds=0, best_x=None) == replace(stepped, seconds=0, best_x=None)
 
     unknown = Trial(

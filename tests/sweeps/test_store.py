@@ -11,10 +11,10 @@ from support import planned, stored
 import orchestrator
 from optimizer.errors import InputError
 from orchestrator.execution.replay import replay
-from orchestrator.execution.session import missing_work
+from orchestrator.execution.runner import missing_work
 from orchestrator.plan.planner import plan
 from orchestrator.plan.request import Request
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 from orchestrator.store.writer import locked
 
 FORMAT_1 = Path(__file__).parent.parent / "data" / "format-1"
@@ -25,15 +25,15 @@ def sweep_of(trials, **flags):
 
 
 def missing(folder, sweep):
-    return [(batch.trials, set(batch.shelves)) for batch in missing_work(folder, sweep)]
+    return [(batch.trials, set(batch.datasets)) for batch in missing_work(folder, sweep)]
 
 
 def test_only_what_is_lacking_is_run_and_nothing_is_doubled(tmp_path):
     folder = stored(tmp_path, sweep_of(4, trace="none"))
     assert missing(folder, sweep_of(3, trace="none")) == []
     assert missing(folder, sweep_of(6)) == [
-        (range(4), {Shelf.TRACES}),
-        (range(4, 6), {Shelf.TRIALS, Shelf.TRACES}),
+        (range(4), {Dataset.TRACES}),
+        (range(4, 6), {Dataset.TRIALS, Dataset.TRACES}),
     ]
     stored(tmp_path, sweep_of(6))
     assert sorted(pd.read_parquet(tmp_path / "trials").trial) == list(range(6))
@@ -54,9 +54,9 @@ def test_merging_parts_changes_nothing_even_if_it_is_cut_short(tmp_path):
     sweep = sweep_of(12)
     (cell,), folder = sweep.cells, stored(tmp_path, sweep, part_size=1)
     before = folder.trials(cell)
-    leftover = folder.parts(Shelf.TRIALS, cell)[3].path
+    leftover = folder.parts(Dataset.TRIALS, cell)[3].path
     content = leftover.read_bytes()
-    reader = folder.tables(Shelf.TRIALS, cell)
+    reader = folder.tables(Dataset.TRIALS, cell)
     first = next(reader)
     with locked(folder) as writer:
         writer.merge_trials(cell)
@@ -64,23 +64,23 @@ def test_merging_parts_changes_nothing_even_if_it_is_cut_short(tmp_path):
         leftover.write_bytes(content)
         assert folder.trials(cell) == before
         writer.repair(cell)
-    assert [part.trials for part in folder.every_part(Shelf.TRIALS, cell)] == [range(12)]
+    assert [part.trials for part in folder.every_part(Dataset.TRIALS, cell)] == [range(12)]
 
 
 def flip_bytes(content):
     return content[:60] + bytes(255 - byte for byte in content[60:400]) + content[400:]
 
 
-@pytest.mark.parametrize("shelf", [Shelf.TRIALS, Shelf.TRACES])
+@pytest.mark.parametrize("dataset", [Dataset.TRIALS, Dataset.TRACES])
 @pytest.mark.parametrize("damage", [lambda content: content[:-40], lambda content: b"", flip_bytes])
-def test_a_damaged_part_is_reported_skipped_and_made_again(tmp_path, caplog, shelf, damage):
+def test_a_damaged_part_is_reported_skipped_and_made_again(tmp_path, caplog, dataset, damage):
     sweep = sweep_of(6)
     (cell,), folder = sweep.cells, stored(tmp_path, sweep, part_size=2)
-    path = folder.parts(shelf, cell)[1].path
+    path = folder.parts(dataset, cell)[1].path
     path.write_bytes(damage(path.read_bytes()))
 
     def readable():
-        return {trial for table in folder.tables(shelf, cell) for trial in table["trial"].to_pylist()}
+        return {trial for table in folder.tables(dataset, cell) for trial in table["trial"].to_pylist()}
 
     assert readable() == {0, 1, 4, 5}
     assert f"{path} is damaged" in caplog.text
@@ -92,7 +92,7 @@ def test_a_newer_format_is_named_and_left_alone(tmp_path, caplog):
     stored(tmp_path, sweep_of(2, name="old"))
     sweep = sweep_of(4, name="new")
     folder = stored(tmp_path, sweep)
-    part = folder.parts(Shelf.TRIALS, sweep.cells[0])[1].path
+    part = folder.parts(Dataset.TRIALS, sweep.cells[0])[1].path
     pq.write_table(pq.read_table(part).replace_schema_metadata({"marginlab.format": "2"}), part)
     assert len(orchestrator.load(tmp_path).trials) == 2
     assert "has format 2" in caplog.text

@@ -9,29 +9,44 @@ A step that fails is tried once more, mirrored.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from optimizer.arrays import Floats
 from optimizer.catalog import ELITIST
-from optimizer.domain import Domain, Floats, Record, Start, record
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
 from optimizer.engine import linalg
-from optimizer.engine.jit import inlined
 from optimizer.engine.order import better, same
 from optimizer.engine.random import Rng
 from optimizer.methods import elitist
 from optimizer.options import Options
+from optimizer.spaces.domain import Domain, Start
 from optimizer.stops import Stop
 
 P_TARGET = 0.25  # above the paper's 2/11, since mirrored steps succeed more often
 FLAT = 1e-12  # a relative change in value that is close to rounding error
 FLAT_STEPS = 5  # in a row, after which the reals have converged
 
+_PUBLISHED = {option.name: option.default for option in ELITIST.options}
 
-class Climb(NamedTuple):
-    v: Record
+
+@struct
+class Climb:
     es: elitist.Elitist
     unit: Floats  # A where the margin asks for no more; zero for a bit, which stays at its margin
+    falling_margin: bool
+    free_rates: bool
+    mirroring: bool
+    only_bits: bool
+    patience: int
+    discrete_patience: int
+
+    free: int = -1  # coordinates that the margin does not hold
+    mirror_next: bool = False
+    since_gain: int = 0
+    since_discrete_gain: int = 0
+    flat_steps: int = 0
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Climb:
@@ -44,40 +59,34 @@ def begin(domain: Domain, start: Start, options: Options) -> Climb:
         "c_1": c_1,
         "postprocess": False,
     }
-    es = elitist.begin(domain, start, {option.name: option.default for option in ELITIST.options} | own)
-    es.v["sigma"] = options["sigma0"]
-    levels = domain.axes["high"] - domain.axes["low"] + 1
-    is_bit = (levels[: domain.normal] == 2) & (np.arange(domain.normal) >= domain.reals)
-    v = record(
+    es = elitist.begin(domain, start, _PUBLISHED | own)
+    es.sigma = options["sigma0"]
+    return Climb(
+        es=es,
+        unit=np.where(domain.is_bit, 0.0, es.spread),
         falling_margin=without != "falling-margin",
         free_rates=without != "free-rates",
         mirroring=without != "mirroring",
-        only_bits=bool(is_bit.all()),
+        only_bits=bool(domain.is_bit.all()),
         patience=30 + 10 * n,
         # Long enough to try each neighbour a few times. A categorical has one for every other value.
-        discrete_patience=12 * (n + int(np.sum(levels[domain.normal :] - 2))),
-        free=-1,
-        mirror_next=False,
-        since_gain=0,
-        since_discrete_gain=0,
-        flat_steps=0,
+        discrete_patience=12 * (n + sum(int(last) - 1 for last in domain.high[domain.normal :])),
     )
-    return Climb(v, es, np.where(is_bit, 0.0, es.spread))
 
 
-@inlined
+@compiled
 def _rates(free: int, n: int) -> tuple[float, float, float]:
     """Table 1's damping, c_c and c_1, for fewer dimensions. C has all N, so it learns as for N/2 at least."""
     learnt = max(free, n / 2, 1.0)
     return 1.0 + max(free, 2) / 2, 2 / (learnt + 2), 2 / (learnt * learnt + 6)
 
 
-@inlined
+@compiled
 def restart(s: Climb, domain: Domain, point: Floats, f: float, sigma: float) -> None:
     """Go on from `point`, with the factor that is in `s.es`. If `f` is NaN, any candidate beats it."""
-    v, es = s.v, s.es
-    es.v.sigma, es.v.p_succ, es.v.eigenvalue_floor = sigma, P_TARGET, 0.0
-    v.mirror_next, v.since_gain, v.since_discrete_gain, v.flat_steps = False, 0, 0, 0
+    es = s.es
+    es.sigma, es.p_succ, es.eigenvalue_floor = sigma, P_TARGET, 0.0
+    s.mirror_next, s.since_gain, s.since_discrete_gain, s.flat_steps = False, 0, 0, 0
     for j in range(domain.normal):
         es.path[j], es.scaling[j] = 0.0, es.spread[j]
         es.root_diagonal[j] = linalg.column_norm(es.factor, j)
@@ -85,50 +94,50 @@ def restart(s: Climb, domain: Domain, point: Floats, f: float, sigma: float) -> 
     _correct_margin(s, domain)
 
 
-@inlined
+@compiled
 def propose(s: Climb, domain: Domain, rng: Rng, point: Floats) -> None:
-    if s.v.mirror_next:
+    if s.mirror_next:
         linalg.scale(s.es.y, -1.0)
     else:
         elitist.draw_step(s.es, domain, rng)
     elitist.take_step(s.es, domain, rng, point)
 
 
-@inlined
+@compiled
 def learn(s: Climb, domain: Domain, point: Floats, f: float, repeat: bool) -> bool:
     """Take a candidate's value, and say whether the climb is over. A `repeat` cost no evaluation."""
-    v, es = s.v, s.es
-    if repeat and f >= es.v.f_mean:
-        v.mirror_next = v.mirroring and not v.mirror_next
-        if v.free > 0:
+    es = s.es
+    if repeat and f >= es.f_mean:
+        s.mirror_next = s.mirroring and not s.mirror_next
+        if s.free > 0:
             elitist.adapt_step_size(es, domain.normal, False)
             _correct_margin(s, domain)
         return False
 
     success = True
-    if not math.isnan(es.v.f_mean):
-        gain = better(domain, f, point, es.v.f_mean, es.mean)
-        tie = f == es.v.f_mean and not (better(domain, f, es.mean, f, point) or same(point, es.mean))
+    if not math.isnan(es.f_mean):
+        gain = better(domain, f, point, es.f_mean, es.mean)
+        tie = f == es.f_mean and not (better(domain, f, es.mean, f, point) or same(point, es.mean))
         success = gain or tie
         _note_progress(s, domain, point, f, gain)
         # A σ that nothing answers to must not sink out of reach.
-        if v.free > 0 or (not v.only_bits and (success or es.v.p_succ > es.v.p_target)):
+        if s.free > 0 or (not s.only_bits and (success or es.p_succ > es.p_target)):
             elitist.adapt_step_size(es, domain.normal, success)
-        if success and v.free > 0:
+        if success and s.free > 0:
             _drop_steps_not_taken(s, domain, point)
             elitist.adapt_covariance(es, domain.normal)
-    v.mirror_next = v.mirroring and not (success or v.mirror_next)
+    s.mirror_next = s.mirroring and not (success or s.mirror_next)
     if success:
         elitist.adopt(es, domain, point, f)
-    if success or not v.only_bits:
+    if success or not s.only_bits:
         _correct_margin(s, domain)
 
-    reals_done = v.flat_steps >= FLAT_STEPS or v.since_gain > v.patience
-    stalled = reals_done and v.since_discrete_gain > v.discrete_patience
-    return stalled or (v.free > 0 and elitist.check_limits(es, domain.normal) != Stop.RUNNING)
+    reals_done = s.flat_steps >= FLAT_STEPS or s.since_gain > s.patience
+    stalled = reals_done and s.since_discrete_gain > s.discrete_patience
+    return stalled or (s.free > 0 and elitist.check_limits(es, domain.normal) != Stop.RUNNING)
 
 
-@inlined
+@compiled
 def _drop_steps_not_taken(s: Climb, domain: Domain, point: Floats) -> None:
     """Or C could tie a real to an integer that never moves, and the real's steps could not grow."""
     es = s.es
@@ -138,30 +147,30 @@ def _drop_steps_not_taken(s: Climb, domain: Domain, point: Floats) -> None:
                 es.y[j] = 0.0
 
 
-@inlined
+@compiled
 def _note_progress(s: Climb, domain: Domain, point: Floats, f: float, gain: bool) -> None:
-    v, es = s.v, s.es
-    v.since_gain = 0 if gain else v.since_gain + 1
-    v.since_discrete_gain += 1
-    flat = abs(f - es.v.f_mean) <= FLAT * abs(f) < math.inf
-    if flat or gain or v.flat_steps > 0:
+    es = s.es
+    s.since_gain = 0 if gain else s.since_gain + 1
+    s.since_discrete_gain += 1
+    flat = abs(f - es.f_mean) <= FLAT * abs(f) < math.inf
+    if flat or gain or s.flat_steps > 0:
         if same(point[domain.reals :], es.mean[domain.reals :]):
-            v.flat_steps = v.flat_steps + 1 if flat else 0
+            s.flat_steps = s.flat_steps + 1 if flat else 0
         elif gain and not flat:
-            v.since_discrete_gain = 0
+            s.since_discrete_gain = 0
 
 
-@inlined
+@compiled
 def _correct_margin(s: Climb, domain: Domain) -> None:
-    es, falling = s.es, s.v.falling_margin
-    per_sigma, free = 1.0 / es.v.sigma, 0
+    es, falling = s.es, s.falling_margin
+    per_sigma, free = 1.0 / es.sigma, 0
     for j in range(domain.normal):
         needed = es.needed[j] * per_sigma
         unforced = s.unit[j] if falling else 0.0 if es.pinned[j] else es.scaling[j]
         es.scaling[j] = max(needed, unforced)
         free += unforced > needed
-    if free != s.v.free:
-        s.v.free = free
-        es.v.damping, es.v.c_c, es.v.c_1 = _rates(free if s.v.free_rates else domain.size, domain.size)
+    if free != s.free:
+        s.free = free
+        es.damping, es.c_c, es.c_1 = _rates(free if s.free_rates else domain.size, domain.size)
         # Only steps that the margin leaves alone can be expected to succeed. Asking for more collapses σ.
-        es.v.p_target = min(P_TARGET, 0.45 * (1.0 - es.v.alpha) ** (domain.size - free))
+        es.p_target = min(P_TARGET, 0.45 * (1.0 - es.alpha) ** (domain.size - free))

@@ -12,54 +12,74 @@ Candidates come in mirrored pairs.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Integers, Record, record
+from optimizer.arrays import Floats, Integers, Matrix, Record, Shape, columns
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
 from optimizer.engine import generation, linalg, margin
 from optimizer.engine.encoding import clip, copy, level_width, nearest
-from optimizer.engine.jit import inlined
 from optimizer.engine.order import better, insert_ranked, same
+from optimizer.engine.protocol import Distribution
 from optimizer.engine.random import Rng, fill_normal
 from optimizer.options import Options
+from optimizer.spaces.domain import Domain
 
 MOST_SIZES = 5  # the population doubles up to four times, and then starts small again
 INITIAL_STD = 1.5  # in spreads
 LONGEST_STEP = 9.0  # in standard deviations; being put back inside a bound can be far longer
 
+_RATES = columns(size=int, **dict.fromkeys(generation.constants(1, 4)[1], float))
 
-class Population(NamedTuple):
-    v: Record
-    rates: Record  # this and the next have a row for each size
-    weights: Floats
+
+@struct
+class Population:
+    sequential: bool
+    scale_rate: float
+    polish: bool
+    mirroring: bool
+    alpha: float
+    least_std: float
+    rates: Annotated[Any, Shape(_RATES)]  # this and the next have a row for each size
+    weights: Matrix
+
+    doublings: int = 0
+    told: int = 0  # candidates of this generation that have their value
+    best_f: float = math.nan
+    since_gain: int = 0  # in generations
+    since_discrete_gain: int = 0
     order: Integers  # the coordinate in each place of m, U and the path
     spread: Floats  # the unit of each place
     mean: Floats  # m
-    factor: Floats  # U, in units of the spread
+    factor: Matrix  # U, in units of the spread
     path: Floats
-    chances: Floats  # a row for each categorical
-    even_chances: Floats
-    z: Floats  # this and the next three have a row for each candidate
-    points: Floats
+    chances: Matrix  # a row for each categorical
+    even_chances: Matrix
+    z: Matrix  # this and the next four have a row for each candidate
+    points: Matrix
     values: Floats
+    coefficients: Floats  # its weight in the update of U
     ranking: Integers
     best: Floats
-    change: Floats  # this and the rest are scratch space
-    change_factor: Floats
-    work: Floats
-    noise: Floats
+    change: Matrix  # this and the rest are scratch space
+    change_factor: Matrix
+    shift: Floats  # of each place, by the draws before it
+    noise: Floats  # as drawn, before rounding
+    step: Floats  # of the mean, where the distribution is N(0, I)
+    move: Floats  # the same, in spreads
 
 
 @functools.cache
-def _tables(n: int, dim: int) -> tuple[Record, Floats]:
+def _tables(n: int, dim: int) -> tuple[Any, Matrix]:
     smallest = 2 * round(3.5 + 2.25 * math.log(dim))
     sizes = [smallest << doublings for doublings in range(min(dim + 2, MOST_SIZES))]
     rates, weights = [], np.zeros((len(sizes), sizes[-1]))
     for row, size in zip(weights, sizes, strict=True):
         row[:size], constants = generation.constants(n, size)
-        rates.append(record(size=size, **constants))
-    return np.array(rates), weights
+        rates.append((size, *constants.values()))
+    return np.array(rates, _RATES), weights
 
 
 def begin(domain: Domain, spread: Floats, options: Options) -> Population:
@@ -68,51 +88,45 @@ def begin(domain: Domain, spread: Floats, options: Options) -> Population:
     rates, weights = _tables(max(n, 1), size)
     most, width = weights.shape[1], linalg.padded(n)
     alpha = min(3 / (size + discrete), 1 / 3)
-    v = record(
+    order = np.array([*range(domain.reals, n), *range(domain.reals)], np.int64)
+    mean, path, shift, noise, step, move = np.zeros((6, width))
+    factor, change, change_factor = np.zeros((3, width, width))
+    chances = generation.even_chances(domain)
+    return Population(
         sequential=without != "sequential-rounding",
         scale_rate=0.0 if without == "fast-scales" else (n + 2) / 24,
         polish=without != "polish",
         mirroring=without != "mirroring",
         alpha=alpha,
         least_std=min(0.25, 0.5 / margin.tail_quantile(alpha / 2)),
-        doublings=0,
-        told=0,  # candidates of this generation that have their value
-        best_f=math.nan,
-        since_gain=0,  # in generations
-        since_discrete_gain=0,
-    )
-    order = (np.arange(n) + domain.reals) % max(n, 1)
-    mean, path, work, noise = np.zeros((4, width))
-    factor, change, change_factor = np.zeros((3, width, width))
-    chances = generation.even_chances(domain)
-    return Population(
-        v,
-        rates.copy(),
-        weights.copy(),
-        order,
-        spread[order],
-        mean,
-        factor,
-        path,
-        chances,
-        chances.copy(),
-        np.zeros((most, width)),
-        np.zeros((most, domain.size)),
-        np.zeros(most),
-        np.zeros(most, np.int64),
-        np.zeros(domain.size),
-        change,
-        change_factor,
-        work,
-        noise,
+        rates=rates,
+        weights=weights,
+        order=order,
+        spread=spread[order],
+        mean=mean,
+        factor=factor,
+        path=path,
+        chances=chances,
+        even_chances=chances.copy(),
+        z=np.zeros((most, width)),
+        points=np.zeros((most, domain.size)),
+        values=np.zeros(most),
+        coefficients=np.zeros(most),
+        ranking=np.zeros(most, np.int64),
+        best=np.zeros(domain.size),
+        change=change,
+        change_factor=change_factor,
+        shift=shift,
+        noise=noise,
+        step=step,
+        move=move,
     )
 
 
-@inlined
+@compiled
 def restart(s: Population, domain: Domain, centre: Floats, restarts: int) -> None:
-    v = s.v
-    v.doublings, v.best_f = restarts % len(s.rates), math.nan
-    v.told = v.since_gain = v.since_discrete_gain = 0
+    s.doublings, s.best_f = restarts % len(s.rates), math.nan
+    s.told = s.since_gain = s.since_discrete_gain = 0
     linalg.set_identity(s.factor, domain.normal, INITIAL_STD)
     for k in range(domain.normal):
         s.mean[k], s.path[k] = centre[s.order[k]], 0.0
@@ -121,10 +135,10 @@ def restart(s: Population, domain: Domain, centre: Floats, restarts: int) -> Non
     _correct_margin(s, domain)
 
 
-@inlined
+@compiled
 def propose(s: Population, domain: Domain, rng: Rng, point: Floats) -> None:
-    z, shift = s.z[s.v.told], s.work
-    if s.v.mirroring and s.v.told % 2 == 1:
+    z, shift = s.z[s.told], s.shift
+    if s.mirroring and s.told % 2 == 1:
         linalg.scale(s.noise, -1.0)
     else:
         fill_normal(rng, s.noise[: domain.normal])
@@ -135,57 +149,54 @@ def propose(s: Population, domain: Domain, rng: Rng, point: Floats) -> None:
         sample = centre + std * drawn
         point[j] = nearest(domain, j, sample)
         z[k] = drawn if point[j] == sample else clip((point[j] - centre) / std, -LONGEST_STEP, LONGEST_STEP)
-        linalg.add_multiple(shift, s.factor[k], z[k] if s.v.sequential else drawn, k)
+        linalg.add_multiple(shift, s.factor[k], z[k] if s.sequential else drawn, k)
     for j in range(domain.normal, domain.size):
         point[j] = generation.draw_category(s.chances[j - domain.normal], domain.high[j], rng)
 
 
-@inlined
+@compiled
 def learn(s: Population, domain: Domain, point: Floats, f: float) -> bool:
     """Take a candidate's value, and say whether this population is done."""
-    v, rates = s.v, s.rates[s.v.doublings]
-    if math.isnan(v.best_f) or better(domain, f, point, v.best_f, s.best):
+    rates = s.rates[s.doublings]
+    if math.isnan(s.best_f) or better(domain, f, point, s.best_f, s.best):
         if not same(point[domain.reals :], s.best[domain.reals :]):
-            v.since_discrete_gain = 0
-        v.best_f, v.since_gain = f, 0
+            s.since_discrete_gain = 0
+        s.best_f, s.since_gain = f, 0
         copy(point, s.best)
-    s.values[v.told] = f
-    copy(point, s.points[v.told])
-    insert_ranked(domain, s.values, s.points, s.ranking, v.told)
-    v.told += 1
-    if v.told < rates.size:
+    s.values[s.told] = f
+    copy(point, s.points[s.told])
+    insert_ranked(domain, s.values, s.points, s.ranking, s.told)
+    s.told += 1
+    if s.told < rates.size:
         return False
 
-    v.told = 0
-    v.since_gain += 1
-    v.since_discrete_gain += 1
-    weights = s.weights[v.doublings, : rates.size]
-    generation.adapt_chances(s.chances, domain, weights, s.ranking, s.points, rates.mu_eff, v.alpha)
+    s.told = 0
+    s.since_gain += 1
+    s.since_discrete_gain += 1
+    weights = s.weights[s.doublings, : rates.size]
+    generation.adapt_chances(s.chances, domain, weights, s.ranking, s.points, rates.mu_eff, s.alpha)
     _adapt_distribution(s, domain.normal, rates, weights)
     _correct_margin(s, domain)
     return _done(s, domain, rates.size)
 
 
-@inlined
+@compiled
 def _adapt_distribution(s: Population, n: int, rates: Record, weights: Floats) -> None:
-    step = s.work
-    generation.recombine(weights, s.ranking, s.z, step)
+    generation.recombine(weights, s.ranking, s.z, s.step)
     gain = math.sqrt(rates.c_sigma * (2.0 - rates.c_sigma) * rates.mu_eff)
     for k in range(n):
-        s.path[k] = (1.0 - rates.c_sigma) * s.path[k] + gain * step[k]
-    linalg.correlate(s.factor, step, s.noise)
+        s.path[k] = (1.0 - rates.c_sigma) * s.path[k] + gain * s.step[k]
+    linalg.correlate(s.factor, s.step, s.move)
     for k in range(n):
-        s.mean[k] += s.spread[k] * s.noise[k]
+        s.mean[k] += s.spread[k] * s.move[k]
 
-    # The values have been ranked, so their array can hold each candidate's coefficient.
-    coefficients = s.values
     for rank in range(rates.size):
         i, weight = s.ranking[rank], weights[rank]
         length = 1.0 if weight >= 0 else (linalg.squared_norm(s.z[i]) + 1e-12) / max(n, 1)
-        coefficients[i] = rates.c_mu * weight / length
+        s.coefficients[i] = rates.c_mu * weight / length
     decay = 1.0 - rates.c_1 - rates.c_mu * rates.weight_sum
     linalg.set_identity(s.change, n, 1.0)
-    generation.update_covariance(s.change, n, decay, rates.c_1, s.path, coefficients, s.z[: rates.size])
+    generation.update_covariance(s.change, n, decay, rates.c_1, s.path, s.coefficients, s.z[: rates.size])
     if linalg.cholesky(s.change, n, s.change_factor):
         linalg.multiply(s.change_factor, n, s.factor)
 
@@ -193,17 +204,17 @@ def _adapt_distribution(s: Population, n: int, rates: Record, weights: Floats) -
     growth = min(rates.c_sigma / rates.damping * (length - 1.0), 1.0)
     for k in range(n):
         # N scales can be learnt faster than N² covariances.
-        own_growth = min(s.v.scale_rate * (s.change[k, k] - 1.0), 0.5)
+        own_growth = min(s.scale_rate * (s.change[k, k] - 1.0), 0.5)
         linalg.scale(s.factor[k], math.exp(growth + own_growth))
 
 
-@inlined
+@compiled
 def _least_std(s: Population, domain: Domain, k: int) -> float:
     """The margin for a lattice coordinate's place, in units of its spread."""
-    return s.v.least_std * level_width(domain.axes[s.order[k]], s.mean[k]) / s.spread[k]
+    return s.least_std * level_width(domain.axes[s.order[k]], s.mean[k]) / s.spread[k]
 
 
-@inlined
+@compiled
 def _correct_margin(s: Population, domain: Domain) -> None:
     for k in range(domain.normal - domain.reals):
         least = _least_std(s, domain, k)
@@ -211,22 +222,22 @@ def _correct_margin(s: Population, domain: Domain) -> None:
             linalg.scale(s.factor[k], least / s.factor[k, k])
 
 
-@inlined
+@compiled
 def _done(s: Population, domain: Domain, size: int) -> bool:
-    v, narrow = s.v, True
+    narrow = True
     # A climb finishes faster. But a larger population is there for a rugged landscape, so it stays longer.
-    enough = 0.1 ** (v.doublings + 1) if v.polish else 1e-9
+    enough = 0.1 ** (s.doublings + 1) if s.polish else 1e-9
     for k in range(domain.normal):
         std = s.factor[k, k]
         if not 1 / margin.GREATEST_GROWTH < std < margin.GREATEST_GROWTH:
             return True
         narrow &= std < (enough if s.order[k] < domain.reals else 1.5 * _least_std(s, domain, k))
-    settled = v.since_discrete_gain > 10 * domain.size / size
-    return (settled and narrow) or v.since_gain > 30 + 30 * domain.size / size
+    settled = s.since_discrete_gain > 10 * domain.size / size
+    return (settled and narrow) or s.since_gain > 30 + 30 * domain.size / size
 
 
-@inlined
-def hand_over(s: Population, domain: Domain, factor: Floats) -> None:
+@compiled
+def hand_over(s: Population, domain: Domain, factor: Matrix) -> None:
     """Write a climb's factor: the reals as they vary on one lattice point, and each lattice scale."""
     lattice = domain.normal - domain.reals
     linalg.set_identity(factor, domain.normal, 1.0)
@@ -235,9 +246,9 @@ def hand_over(s: Population, domain: Domain, factor: Floats) -> None:
             factor[s.order[k], s.order[later]] = s.factor[k, later]
 
 
-@inlined
-def describe(s: Population, domain: Domain, mean: Floats, std: Floats) -> tuple[float, float]:
-    copy(s.best, mean)
+@compiled
+def describe(s: Population, domain: Domain, out: Distribution) -> None:
+    copy(s.best, out.mean)
     for k in range(domain.normal):
-        mean[s.order[k]], std[s.order[k]] = s.mean[k], s.spread[k] * linalg.column_norm(s.factor, k)
-    return math.nan, math.nan
+        j = s.order[k]
+        out.mean[j], out.std[j] = s.mean[k], s.spread[k] * linalg.column_norm(s.factor, k)

@@ -10,80 +10,84 @@ candidate whose value is remembered costs no evaluation.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Record, Start, record, restart_box
-from optimizer.engine import linalg, protocol
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
+from optimizer.engine import linalg
 from optimizer.engine.encoding import copy
-from optimizer.engine.jit import implements, inlined
+from optimizer.engine.protocol import Distribution
 from optimizer.engine.random import Rng, uniform
+from optimizer.methods import elitist
 from optimizer.methods.auto import climb, memory, population
 from optimizer.options import Options
+from optimizer.spaces.domain import Domain, Start, restart_box
 from optimizer.stops import Stop
 
 MOST_REPEATS = 100  # in a row, before a phase is taken to have nothing new to offer
 
 
-class Auto(NamedTuple):
-    v: Record
+@struct
+class Auto:
     climb: climb.Climb
     population: population.Population
     memory: memory.Memory
     candidate: Floats  # made in advance, since it may take several tries to find a new one
     restart_low: Floats  # the box in which populations start
     restart_high: Floats
+    populations: bool
+    polish: bool
+    started: bool = False
+    climbing: bool = True
+    restarts: int = 0
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Auto:
     first = climb.begin(domain, start, options)
-    v = record(
+    low, high = restart_box(domain, start)
+    return Auto(
+        climb=first,
+        population=population.begin(domain, first.es.spread, options),
+        memory=memory.begin(domain, options["skip_repeats"]),
+        candidate=np.zeros(domain.size),
+        restart_low=low,
+        restart_high=high,
         populations=options["without"] != "populations",
         polish=options["without"] != "polish",
-        started=False,
-        climbing=True,
-        restarts=0,
-    )
-    return Auto(
-        v,
-        first,
-        population.begin(domain, first.es.spread, options),
-        memory.begin(domain, options["skip_repeats"]),
-        np.zeros(domain.size),
-        *restart_box(domain, start),
     )
 
 
-@implements(protocol.propose, Auto)
+@compiled
 def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
-    while not s.v.started:  # only the user's own start can be a repeat here
+    while not s.started:  # only the user's own start can be a repeat here
         climb.propose(s.climb, domain, rng, s.candidate)
-        s.v.started = math.isnan(memory.recall(s.memory, s.candidate)) or memory.used_up(s.memory)
+        s.started = math.isnan(memory.recall(s.memory, s.candidate)) or memory.used_up(s.memory)
     copy(s.candidate, point)
 
 
-@implements(protocol.adopt, Auto)
+@compiled
 def adopt(s: Auto, domain: Domain, point: Floats, f: float) -> None:
     copy(point, s.candidate)
     memory.recall(s.memory, s.candidate)
     memory.remember(s.memory, f)
-    climb.restart(s.climb, domain, s.candidate, f, s.climb.es.v.sigma)
+    climb.restart(s.climb, domain, s.candidate, f, s.climb.es.sigma)
 
 
-@implements(protocol.learn, Auto)
+@compiled
 def learn(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     memory.remember(s.memory, f)
     if memory.used_up(s.memory):
         return Stop.EXHAUSTED
     for repeats in range(2 * MOST_REPEATS):
-        if s.v.climbing:
+        if s.climbing:
             done = climb.learn(s.climb, domain, s.candidate, f, repeats > 0)
         else:
             done = population.learn(s.population, domain, s.candidate, f)
         if done or repeats == MOST_REPEATS:
             _next_phase(s, domain, rng)
-        if s.v.climbing:
+        if s.climbing:
             climb.propose(s.climb, domain, rng, s.candidate)
         else:
             population.propose(s.population, domain, rng, s.candidate)
@@ -96,35 +100,36 @@ def learn(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     return Stop.RUNNING
 
 
-@inlined
+@compiled
 def _next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
-    v, found = s.v, s.population
-    if not v.climbing and v.polish:
+    found = s.population
+    if not s.climbing and s.polish:
         population.hand_over(found, domain, s.climb.es.factor)
-        climb.restart(s.climb, domain, found.best, found.v.best_f, 1.0)
-        v.climbing = True
+        climb.restart(s.climb, domain, found.best, found.best_f, 1.0)
+        s.climbing = True
         return
     for j in range(domain.normal):
         s.candidate[j] = s.restart_low[j] + uniform(rng) * (s.restart_high[j] - s.restart_low[j])
-    if not v.populations:
+    if not s.populations:
         _climb_afresh(s, domain)
         return
-    if v.restarts == 0:
+    if s.restarts == 0:
         copy(s.climb.es.mean, s.candidate)
-    population.restart(found, domain, s.candidate, v.restarts)
-    v.climbing = False
-    v.restarts += 1
+    population.restart(found, domain, s.candidate, s.restarts)
+    s.climbing = False
+    s.restarts += 1
 
 
-@inlined
+@compiled
 def _climb_afresh(s: Auto, domain: Domain) -> None:
     linalg.set_identity(s.climb.es.factor, domain.normal, 1.0)
     climb.restart(s.climb, domain, s.candidate, math.nan, 1.0)
-    s.v.climbing = True
+    s.climbing = True
 
 
-@implements(protocol.describe, Auto)
-def describe(s: Auto, domain: Domain, mean: Floats, std: Floats) -> tuple[float, float]:
-    if s.v.climbing:
-        return protocol.describe(s.climb.es, domain, mean, std)
-    return population.describe(s.population, domain, mean, std)
+@compiled
+def describe(s: Auto, domain: Domain, out: Distribution) -> None:
+    if s.climbing:
+        elitist.describe(s.climb.es, domain, out)
+    else:
+        population.describe(s.population, domain, out)

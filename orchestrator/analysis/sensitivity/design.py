@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers
 from optimizer.errors import is_number
 from orchestrator.analysis.results import CellResults
 from orchestrator.plan import scaled

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers
 
 _GREATEST_DEGREE = {1: 12, 2: 8, 3: 4}  # of a term, by the number of factors in it
 _MOST_TERMS = 150

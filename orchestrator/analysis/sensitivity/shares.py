@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optimizer.domain import Floats
+from optimizer.arrays import Floats
 from orchestrator.analysis.sensitivity.design import Design
 from orchestrator.analysis.sensitivity.expansion import candidate_terms, select_terms
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.comparison import LEVEL, holm
 from orchestrator.analysis.sensitivity.design import Design, Factor
 

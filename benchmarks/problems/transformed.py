@@ -8,43 +8,71 @@ rotated    shifted, and the ellipsoid's axes lie obliquely, which couples intege
 import functools
 import math
 import random
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from benchmarks import paper
-from benchmarks.problem import Family
+from benchmarks.problems import paper
+from benchmarks.problems.formulas import Bits, Formula, formula_value
+from benchmarks.problems.problem import Family
 from optimizer import Real
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers, Matrix
+from optimizer.compiler.jit import Bound, compiled, entry_point
+from optimizer.compiler.structs import struct
 from optimizer.errors import InputError
 
 _REACH = 4  # of a shift, in either direction
 _EXACT_BITS = 53  # past them, BinVal's exact order relies on the optimum being all ones
 
 
-class Variant(NamedTuple):
-    scales: Floats  # this and the next are the original `paper.Formula`
-    bits: int
+@struct
+class Transformed:
+    formula: Formula
     optimum: Floats
     order: Integers  # which variable plays each part
-    rotation: Floats  # of the squared variables; it has no rows if there is none
-    work: Floats
+    rotation: Matrix  # of the squared variables; it has no rows if there is none
+    original: Floats  # the point that the formula is given
 
     def __call__(self, x: Any) -> float:
-        from benchmarks.functions import value_of
+        return entry_point(_value)(self, np.array(x, float).ravel())
 
-        return value_of(self, x)
+    @property
+    def routine(self) -> Bound:
+        return Bound(_value, self)
+
+    @property
+    def scales(self) -> Floats:
+        return self.formula.scales
+
+    @property
+    def bits(self) -> Bits:
+        return self.formula.bits
+
+
+@compiled
+def _value(function: Transformed, x: Floats) -> float:
+    original, optimum, rotation = function.original, function.optimum, function.rotation
+    for part in range(min(len(original), len(x))):
+        j = function.order[part]
+        if part < len(rotation):
+            total = 0.0
+            for k in range(len(rotation)):
+                total += rotation[part, k] * (x[k] - optimum[k])
+            original[part] = total
+        else:
+            original[part] = x[j] - optimum[j] if part < len(function.formula.scales) else x[j] == optimum[j]
+    return formula_value(function.formula, original)
 
 
 def _build(original: Family, kind: str, dim: int, instance: int) -> paper.PaperProblem:
     problem: Any = original.build(dim, 1)
-    scales, bits = problem.objective
-    if bits == paper.Bits.BINVAL and dim > _EXACT_BITS:
+    formula = problem.objective
+    if formula.bits == Bits.BINVAL and dim > _EXACT_BITS:
         raise InputError(
             f"{original.name}/{kind} is limited to {_EXACT_BITS} bits, which a float holds exactly"
         )
     # Only `random()` is promised to give the same numbers in every Python.
-    draw, squared = random.Random(instance).random, len(scales)
+    draw, squared = random.Random(instance).random, len(formula.scales)
     optimum = np.array([draw() for _ in range(dim)])
     is_real = np.array([isinstance(variable, Real) for variable in problem.space.variables[:squared]])
     shifts = optimum[:squared]
@@ -55,11 +83,13 @@ def _build(original: Family, kind: str, dim: int, instance: int) -> paper.PaperP
     if kind == "permuted":
         order = np.argsort([draw() + (j >= squared) for j in range(dim)])
     rotation = _rotation(squared if kind == "rotated" else 0, draw)
-    variant = Variant(scales, bits, optimum, order, rotation, np.zeros(dim))
-    return paper.PaperProblem(variant, problem.space, f_optimum=0.0, x_optimum=optimum)
+    function = Transformed(
+        formula=formula, optimum=optimum, order=order, rotation=rotation, original=np.zeros(dim)
+    )
+    return paper.PaperProblem(function, problem.space, f_optimum=0.0, x_optimum=optimum)
 
 
-def _rotation(n: int, draw: Any) -> Floats:
+def _rotation(n: int, draw: Any) -> Matrix:
     """Gram-Schmidt on normal numbers. LAPACK's QR would round differently from CPU to CPU."""
     normals = [math.sqrt(-2 * math.log(1 - draw())) * math.cos(math.tau * draw()) for _ in range(n * n)]
     rows = np.array(normals).reshape(n, n)

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from optimizer.domain import Floats, Integers
+from optimizer.arrays import Floats, Integers
 
 TraceLevel = Literal["none", "thinned", "full"]
 

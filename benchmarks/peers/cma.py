@@ -1,28 +1,25 @@
 """pycma and the two margin methods of `cmaes`, set up as their own documentation advises.
 
-Each gets our start and spread, keeps its own defaults and stopping rules, and restarts anywhere
-with twice the population. A driver is a generator for one such run: it yields a generation in our
-coordinates, is sent the values, and returns its population size when the library says stop.
+Each gets our start and spread, and keeps its own defaults and stopping rules.
 """
 
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from benchmarks.extras import require
-from benchmarks.rival import Rival, Setting
-from optimizer.domain import Domain, Floats, restart_box
+from benchmarks.peers.restarts import Generations, Restarting
+from optimizer.arrays import Floats
 from optimizer.errors import InputError
+from optimizer.methods.in_python import PythonMethod
 from optimizer.options import Option, Options, flag
-from optimizer.space import Point, Space
-
-Run = Generator[list[Floats], list[float], int]
-Driver = Callable[[Domain, Floats, Floats, int | None, int], Run]  # of mean, spread, population and seed
+from optimizer.spaces.domain import Domain
+from optimizer.spaces.space import Space, codec_of
 
 _MOST_LISTED_LEVELS = 100_000
 
@@ -32,7 +29,7 @@ def _is_whole(domain: Domain) -> Any:
     return (np.arange(domain.size) >= domain.reals) & ~domain.axes["log"]
 
 
-def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Run:
+def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cma
 
     whole = _is_whole(domain)
@@ -73,7 +70,7 @@ def _as_global(stream: np.random.RandomState) -> Iterator[None]:
         np.random.set_state(users_own)
 
 
-def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Run:
+def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cmaes
 
     # In units of the spread, since the stopping rules of `cmaes` assume numbers near one.
@@ -88,7 +85,7 @@ def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None,
             return strategy.population_size
 
 
-def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Run:
+def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cmaes
 
     low, high, whole = domain.low, domain.high, _is_whole(domain)
@@ -123,55 +120,8 @@ def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | No
             return strategy.population_size
 
 
-class _OneAtATime:
-    """A driver's generations and restarts, behind ask and tell."""
-
-    def __init__(self, driver: Driver, setting: Setting) -> None:
-        self.stop_reason: str | None = None
-        self._points = self._all_points(driver, setting)
-        self._point = next(self._points)
-
-    def ask(self) -> Point:
-        return self._point
-
-    def tell(self, x: Point, value: float) -> None:
-        try:
-            self._point = self._points.send(value)
-        except StopIteration:
-            self.stop_reason = "its stopping rules"
-
-    @staticmethod
-    def _all_points(driver: Driver, setting: Setting) -> Generator[Point, float, None]:
-        from benchmarks.bystander import nearest_point
-
-        space, start, rng = setting.space, setting.start, np.random.RandomState(setting.seed)
-        if start.numbers is not None:
-            yield space._point(start.numbers)
-        mean, population = start.mean, None
-        while True:
-            run = driver(space._domain, mean, start.spread, population, rng.randint(2**31))
-            values: Any = None  # which is what starts a generator
-            try:
-                while True:
-                    samples, values = run.send(values and _finite(values)), []
-                    for sample in samples:
-                        values.append((yield nearest_point(space, sample)))
-            except StopIteration as stop:
-                population = 2 * stop.value
-            if not setting.options["restarts"]:
-                return
-            mean = rng.uniform(*restart_box(space._domain, start))
-
-
-def _finite(values: list[float]) -> list[float]:
-    """NaN and infinity become a number that ranks last, since the libraries do sums with values."""
-    finite = [value for value in values if math.isfinite(value)] or [0.0]
-    last = max(finite) + abs(max(finite)) + 1
-    return [value if math.isfinite(value) else last for value in values]
-
-
 @dataclass(frozen=True, kw_only=True)
-class _Peer(Rival):
+class _Peer(PythonMethod):
     package: str
     least_dim: int
     lists_levels: bool
@@ -180,7 +130,7 @@ class _Peer(Rival):
         require(self.package, "peers", self.name)
         if space.dim < self.least_dim:
             raise InputError(f"{self.name} needs {self.least_dim} or more variables that are not fixed")
-        domain = space._domain
+        domain = codec_of(space).domain
         if self.lists_levels and np.any(
             _is_whole(domain) & (domain.high - domain.low >= _MOST_LISTED_LEVELS)
         ):
@@ -197,7 +147,7 @@ PEERS = [
         name,
         summary,
         options=_RESTARTS,
-        make=functools.partial(_OneAtATime, driver),
+        make=functools.partial(Restarting, driver),
         package=package,
         least_dim=2 if driver is _pycma else 1,
         lists_levels=driver is _catcmawm,

@@ -5,18 +5,18 @@ inside the folder, which is private and new, so the processes that stand in it a
 """
 
 import contextlib
-import os
 import shutil
-import signal
 import sys
 from pathlib import Path
 
+import psutil
+
 
 def _clear(scratch: Path) -> None:
-    for standing in Path("/proc").glob("[0-9]*"):
-        with contextlib.suppress(OSError):
-            if (standing / "cwd").readlink() == scratch:
-                os.kill(int(standing.name), signal.SIGKILL)
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):
+            if process.cwd() == str(scratch):
+                process.kill()
     shutil.rmtree(scratch, ignore_errors=True)
 
 

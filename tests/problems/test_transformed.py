@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from support import trial
 
-from benchmarks import variants
 from benchmarks.catalog import FAMILIES
+from benchmarks.problems import transformed
 from optimizer.errors import InputError
 
 
-@pytest.mark.parametrize("family", variants.FAMILIES, ids=lambda family: family.name)
+@pytest.mark.parametrize("family", transformed.FAMILIES, ids=lambda family: family.name)
 def test_an_instance_has_its_own_legal_optimum_and_it_is_found(family):
     first, again, second = (family.build(8, instance) for instance in (1, 1, 2))
     assert first.objective(first.x_optimum) == 0 < first.objective(second.x_optimum)

@@ -13,10 +13,10 @@ from orchestrator.execution.messages import Batch, Done, Ended, Failed, FullRows
 from orchestrator.execution.scheduler import schedule
 from orchestrator.plan.lookup import libraries_of
 from orchestrator.plan.sweep import Cell, Sweep
-from orchestrator.store.folder import Folder, Shelf
+from orchestrator.store.folder import Dataset, Folder
 from orchestrator.store.writer import Writer, gaps, locked
 from orchestrator.tracking.address import Address
-from orchestrator.tracking.feeder import Feeder
+from orchestrator.tracking.feeder_link import FeederLink
 from orchestrator.tracking.selection import is_followed_live
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ _FAILURES_SHOWN = 20
 
 
 @dataclass(frozen=True)
-class Venue:
+class Destinations:
     """Where work and results go."""
 
     folder: Folder
@@ -46,29 +46,33 @@ class Progress(Protocol):
     def advance(self, amount: int) -> None: ...
 
 
-def run_sweeps(sweeps: Sequence[Sweep], venue: Venue, progress: Progress, fail_fast: bool = False) -> Tally:
+def run_sweeps(
+    sweeps: Sequence[Sweep], destinations: Destinations, progress: Progress, fail_fast: bool = False
+) -> Tally:
     """Run the sweeps in turn, on one Ray, which starts only if a trial is missing."""
     tally = Tally()
     with contextlib.ExitStack() as stack:
-        writer = stack.enter_context(locked(venue.folder))
-        feeder = stack.enter_context(Feeder(venue.folder, venue.tracking, [sweep.name for sweep in sweeps]))
+        writer = stack.enter_context(locked(destinations.folder))
+        feeder = stack.enter_context(
+            FeederLink(destinations.folder, destinations.tracking, [sweep.name for sweep in sweeps])
+        )
         progress.stage("starting")
         for sweep in sweeps:
             for cell in sweep.cells:
                 writer.repair(cell)
-        if not venue.tracking.is_default:
+        if not destinations.tracking.is_default:
             feeder.wait_until_connected()
 
         with contextlib.ExitStack() as ray_stack:
             workers = None
             for sweep in sweeps:
-                work = list(missing_work(venue.folder, sweep))
+                work = list(missing_work(destinations.folder, sweep))
                 if work and workers is None:
-                    workers = ray_stack.enter_context(_connect(sweeps, venue))
+                    workers = ray_stack.enter_context(_connect(sweeps, destinations))
                 if workers:
                     _try_users_code(workers, work)
                 feeder.wait_until_connected()
-                venue.folder.save_sweep(replace(sweep, tracking_uri=venue.tracking.to_store))
+                destinations.folder.save_sweep(replace(sweep, tracking_uri=destinations.tracking.to_store))
                 running = {batch.cell.id: batch for batch in work}
                 for batch in running.values():
                     writer.begin_cell(batch.cell, batch.code)
@@ -87,14 +91,16 @@ def run_sweeps(sweeps: Sequence[Sweep], venue: Venue, progress: Progress, fail_f
 def missing_work(folder: Folder, sweep: Sweep) -> Iterator[Batch]:
     for cell in sweep.cells:
         for gap in gaps(folder, cell, sweep.trace):
-            yield Batch(cell, sweep.code_for(cell), gap.trials, gap.shelves, sweep.trace, sweep.timeout)
+            yield Batch(cell, sweep.code_for(cell), gap.trials, gap.datasets, sweep.trace, sweep.timeout)
 
 
-def _connect(sweeps: Sequence[Sweep], venue: Venue) -> contextlib.AbstractContextManager[cluster.Cluster]:
-    if venue.ray_address:
-        ray_setup.check_reachable(venue.ray_address)
+def _connect(
+    sweeps: Sequence[Sweep], destinations: Destinations
+) -> contextlib.AbstractContextManager[cluster.Cluster]:
+    if destinations.ray_address:
+        ray_setup.check_reachable(destinations.ray_address)
     libraries = (library for sweep in sweeps for library in libraries_of(sweep))
-    return cluster.connected(venue.ray_address, venue.workers, libraries)
+    return cluster.connected(destinations.ray_address, destinations.workers, libraries)
 
 
 def _try_users_code(workers: cluster.Cluster, work: list[Batch]) -> None:
@@ -105,7 +111,7 @@ def _try_users_code(workers: cluster.Cluster, work: list[Batch]) -> None:
             batch,
             cell=replace(batch.cell, budget=1),
             trials=batch.trials[:1],
-            shelves=frozenset(),
+            datasets=frozenset(),
             trace="none",
         )
         for batch in first_use.values()
@@ -125,7 +131,7 @@ class _Recorder:
 
     sweep: Sweep
     writer: Writer
-    feeder: Feeder
+    feeder: FeederLink
     progress: Progress
     tally: Tally
     outstanding: Counter[str] = field(default_factory=Counter)
@@ -144,8 +150,8 @@ class _Recorder:
         cell, writer = batch.cell, self.writer
         match message:
             case Done(trials, parts):
-                for shelf, content in parts.items():
-                    writer.add_part(shelf, cell, trials, content)
+                for dataset, content in parts.items():
+                    writer.add_part(dataset, cell, trials, content)
                 self._settle(cell, trials)
             case Failed(trial, error, details):
                 writer.end_full_trace(cell, trial, keep=False)
@@ -157,11 +163,11 @@ class _Recorder:
                 if last:
                     writer.end_full_trace(cell, trial, keep=True)
             case Heartbeat(trial, bytes(trace), seconds) if is_followed_live(self.sweep, trial, seconds):
-                writer.add_part(Shelf.LIVE, cell, range(trial, trial + 1), trace)
+                writer.add_part(Dataset.LIVE, cell, range(trial, trial + 1), trace)
                 self.live.add((cell.id, trial))
                 self.feeder.changed(self.sweep, cell, settled=False)
             case Ended():
-                for trial in batch.trials if Shelf.FULL_TRACES in batch.shelves else ():
+                for trial in batch.trials if Dataset.FULL_TRACES in batch.datasets else ():
                     writer.end_full_trace(cell, trial, keep=False)
 
     def _settle(self, cell: Cell, trials: range) -> None:

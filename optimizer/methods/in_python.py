@@ -5,10 +5,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Protocol
 
-from optimizer.domain import Start
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import InPython
+from optimizer.engine.encoding import nearest_numbers
+from optimizer.engine.protocol import Distribution, Method, Setting, Steps
 from optimizer.errors import InputError
-from optimizer.options import Method, Option, Options
-from optimizer.space import Point, Space
+from optimizer.options import Option, Options
+from optimizer.spaces.codec import Point
+from optimizer.spaces.space import Space, codec_of
+from optimizer.stops import Stop
 
 _SUPPLIED = ("seed", "x0", "budget")  # passed to a user's optimizer if its signature names them
 
@@ -22,27 +27,49 @@ class AskTell(Protocol):
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What a rival may know about its trial."""
-
-    space: Space
-    start: Start
-    seed: int
-    budget: int
-    options: Options
-
-
-@dataclass(frozen=True)
-class Rival(Method):
-    module: str = "benchmarks.bystander"
+class PythonMethod(Method):
+    module: str = __name__
     _: KW_ONLY
     make: Callable[[Setting], AskTell]
-    takes_any_option: bool = False
+    runs_python: bool = True
+
+    def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:
+        adapter = _Adapter(self.make(setting), setting, numbers, distribution)
+        propose, learn, describe = (
+            InPython(adapter.propose),
+            InPython(adapter.learn),
+            InPython(adapter.describe),
+        )
+        return Steps(propose=propose, learn=learn, adopt=learn, describe=describe, in_python=True)
 
     def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
         declared = {option.name for option in self.options}
         extra = [_unchecked(name, None) for name in given if self.takes_any_option and name not in declared]
         return Method.resolve(replace(self, options=(*self.options, *extra)), space, given)
+
+
+class _Adapter:
+    """An ask/tell object as a method's steps."""
+
+    def __init__(
+        self, search: AskTell, setting: Setting, numbers: Floats, distribution: Distribution
+    ) -> None:
+        self._search, self._codec = search, codec_of(setting.space)
+        self._numbers, self._distribution = numbers, distribution
+
+    def propose(self) -> None:
+        self._asked = self._search.ask()
+        try:
+            self._numbers[:] = self._codec.numbers(self._asked)
+        except InputError as error:
+            raise InputError(f"the optimizer asked for a point outside the space: {error}") from None
+
+    def learn(self, value: float) -> Stop:
+        self._search.tell(self._asked, value)
+        return Stop.GAVE_UP if getattr(self._search, "stop_reason", None) else Stop.RUNNING
+
+    def describe(self) -> None:
+        pass
 
 
 def _unchecked(name: str, default: Any) -> Option:
@@ -54,7 +81,7 @@ def _unchecked(name: str, default: Any) -> Option:
     return Option(name, default, check, "")
 
 
-def users_rival(name: str, factory: Any) -> Rival:
+def users_method(name: str, factory: Any) -> PythonMethod:
     """`factory(space, seed=…, **options)` makes an ask/tell object. Its keywords are its options."""
     if not callable(factory):
         raise InputError(f"{name} must be a class or a function that makes an optimizer, not {factory!r}")
@@ -65,11 +92,11 @@ def users_rival(name: str, factory: Any) -> Rival:
     takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
 
     def make(setting: Setting) -> AskTell:
-        from benchmarks.bystander import nearest_point
-
         supplied = {"seed": setting.seed, "budget": setting.budget}
         if "x0" in named:
-            supplied["x0"] = nearest_point(setting.space, setting.start.mean)
+            supplied["x0"] = codec_of(setting.space).point(
+                nearest_numbers(setting.domain, setting.start.mean)
+            )
         wanted = {
             key: value for key, value in supplied.items() if key in named or (takes_any and key == "seed")
         }
@@ -81,4 +108,4 @@ def users_rival(name: str, factory: Any) -> Rival:
         if p.name not in _SUPPLIED
         and (p.default is p.empty or isinstance(p.default, str | int | float | None))
     )
-    return Rival(name, "a user's optimizer", options=options, make=make, takes_any_option=takes_any)
+    return PythonMethod(name, "a user's optimizer", options=options, make=make, takes_any_option=takes_any)

@@ -9,34 +9,48 @@ Fixed variables are left out and the rest are sorted, so that each kind is one p
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from optimizer.variables import LARGEST_REAL, Axis, Kind
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Record = Any  # a NumPy record: named scalars that compiled code can change in place
+from optimizer.arrays import Flags, Floats, Shape, columns
+from optimizer.compiler.structs import struct
+from optimizer.spaces.variables import LARGEST_REAL, Axis, Kind
 
 SPREAD_SHARE = 0.2  # the initial standard deviation, as a share of a variable's range
 
-_AXIS_NUMBERS = ("low", "high", "origin", "stride", "divisor")
-AXIS = np.dtype([("position", "i8"), ("log", "?"), *((name, "f8") for name in _AXIS_NUMBERS)], align=True)
+AXIS = columns(position=int, log=bool, low=float, high=float, origin=float, stride=float, divisor=float)
+Axes = Annotated[NDArray[np.void], Shape(AXIS)]
 
 
-class Domain(NamedTuple):
+@struct
+class Domain:
     reals: int
     normal: int
     size: int
     low: Floats  # the least and the greatest of each coordinate
     high: Floats
-    axes: NDArray[np.void]  # each coordinate's `Axis`, and its variable's position in the space
+    axes: Axes  # each coordinate's `Axis`, and its variable's position in the space
     template: Floats  # one number for each variable; those of the fixed ones are final
     plain: bool  # the coordinates are the numbers themselves
     log_lattice: bool  # some lattice is searched on a log scale
-    lexical_ties: bool = False  # see `engine.order`
+    lexical_ties: bool  # see `engine.order`
+
+    @cached_property
+    def levels(self) -> Floats:
+        """How many values each discrete coordinate has."""
+        return (self.axes["high"] - self.axes["low"] + 1)[self.reals :]
+
+    @cached_property
+    def is_bit(self) -> Flags:
+        """For each coordinate up to `normal`."""
+        return np.append(np.zeros(self.reals, bool), self.levels == 2)[: self.normal]
+
+    @cached_property
+    def bounded(self) -> Flags:
+        return np.isfinite(self.axes["high"] - self.axes["low"])
 
 
 class Start(NamedTuple):
@@ -47,12 +61,7 @@ class Start(NamedTuple):
     numbers: Floats | None = None  # of the user's own start, which is the mean and is evaluated first
 
 
-def record(**fields: float | np.uint64) -> Record:
-    layout = np.dtype([(name, type(value)) for name, value in fields.items()], align=True)
-    return np.array([tuple(fields.values())], layout)[0]
-
-
-def lay_out(axes: Sequence[Axis]) -> Domain:
+def lay_out(axes: Sequence[Axis], lexical_ties: bool = False) -> Domain:
     free = sorted((j for j, axis in enumerate(axes) if axis.low < axis.high), key=lambda j: axes[j].kind)
     kept = [axes[j] for j in free]
     rows = [(j, a.log, a.low, a.high, a.origin, a.stride, a.divisor) for j, a in zip(free, kept, strict=True)]
@@ -68,6 +77,7 @@ def lay_out(axes: Sequence[Axis]) -> Domain:
         template=np.array([axis.number(axis.low) for axis in axes], float),
         plain=unscaled and free == list(range(len(axes))),
         log_lattice=any(axis.log and axis.kind == Kind.LATTICE for axis in kept),
+        lexical_ties=lexical_ties,
     )
 
 
@@ -107,5 +117,5 @@ def default_start(domain: Domain, numbers: Floats | None = None) -> Start:
 
 def restart_box(domain: Domain, start: Start) -> tuple[Floats, Floats]:
     """Where a new search may be centred: anywhere between two bounds, or else near the start."""
-    reach = np.where(np.isfinite(domain.axes["high"] - domain.axes["low"]), np.inf, 2 * start.spread)
+    reach = np.where(domain.bounded, np.inf, 2 * start.spread)
     return np.maximum(domain.low, start.mean - reach), np.minimum(domain.high, start.mean + reach)

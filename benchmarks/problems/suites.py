@@ -7,16 +7,16 @@ import functools
 import math
 import random
 import statistics
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from benchmarks.extras import require
-from benchmarks.problem import GAPS, Family, Problem
+from benchmarks.problems.problem import GAPS, Benchmark, Family
 from optimizer import Binary, Integer, Real, Space
-from optimizer.domain import Floats, Start, default_start
+from optimizer.arrays import Floats
 from optimizer.errors import InputError, whole_number
+from optimizer.spaces.domain import Start, default_start
 
 _MIXINT_DIMS = (5, 10, 20, 40, 80, 160)
 # bbob-mixint multiplies each bbob function, and so its optimum, by a constant.
@@ -29,31 +29,29 @@ _PBO_FUNCTIONS, _PBO_INSTANCES = 25, 100
 _ONEMAX, _TORUS, _TRIANGULAR, _INDEPENDENT_SET, _QUEENS, _TRAP = 1, 20, 21, 22, 23, 24
 
 
-@dataclass(frozen=True, eq=False)
-class _StartedAnywhere(Problem):
-    def _start(self, seed: int) -> Start:
-        domain, draw = self._domain(), random.Random(seed).uniform
+class _StartedAnywhere(Benchmark):
+    def start(self, seed: int) -> Start:
+        domain, draw = self.domain, random.Random(seed).uniform
         mean = np.array([draw(low, high) for low, high in zip(domain.low, domain.high, strict=True)])
         return default_start(domain)._replace(mean=mean)
 
 
-@dataclass(frozen=True, eq=False)
-class _EvenlyScored(Problem):
+class _EvenlyScored(Benchmark):
     """Values that come in whole steps would pass most of COCO's targets at once, at the optimum."""
 
-    def _milestones(self) -> Floats:
-        if self.f_optimum is None:
-            return super()._milestones()
-        return np.linspace(self._typical_value, self.f_optimum, len(GAPS)) + GAPS[-1]
-
     @functools.cached_property
+    def milestones(self) -> Floats:
+        if self.f_optimum is None:
+            return np.empty(0)
+        return np.linspace(self._typical_value(), self.f_optimum, len(GAPS)) + GAPS[-1]
+
     def _typical_value(self) -> float:
         draw = random.Random(0).random
         points = (np.array([draw() < 0.5 for _ in range(len(self.space))], float) for _ in range(25))
         return statistics.median(map(self.objective, points))
 
 
-def _mixint(function: int, dim: int, instance: int) -> Problem:
+def _mixint(function: int, dim: int, instance: int) -> Benchmark:
     require("cocoex", "coco", "bbob-mixint")
     if dim not in _MIXINT_DIMS:
         raise InputError(f"bbob-mixint has the dimensions {', '.join(map(str, _MIXINT_DIMS))}, not {dim}")
@@ -78,7 +76,7 @@ def _coco_value(suite: Any, problem: Any, x: Floats) -> float:
     return problem(x)
 
 
-def _pbo(function: int, dim: int, instance: int) -> Problem:
+def _pbo(function: int, dim: int, instance: int) -> Benchmark:
     require("ioh", "ioh", "pbo")
     whole_number("an instance of pbo", instance, 1, _PBO_INSTANCES)
     whole_number("the dimension of pbo", dim, 4)

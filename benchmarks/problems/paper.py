@@ -1,55 +1,35 @@
-"""The eleven problems of Watanabe et al. (GECCO 2023), section 4, with the paper's starts.
-
-Each is a weighted sum of squares over its leading variables, plus a term over the bits that follow.
-"""
+"""The eleven problems of Watanabe et al. (GECCO 2023), section 4, with the paper's starts."""
 
 import functools
 import random
-from dataclasses import dataclass
-from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from benchmarks.problem import Family, Problem
+from benchmarks.problems.formulas import Bits, Formula
+from benchmarks.problems.problem import Benchmark, Family
 from optimizer import Binary, Integer, Real, Space
-from optimizer.domain import Domain, Floats, Start
+from optimizer.compiler.jit import Bound
 from optimizer.errors import InputError
+from optimizer.spaces.domain import Domain, Start, lay_out
+from optimizer.spaces.space import codec_of
 
 
-class Bits(IntEnum):
-    ONEMAX = 0
-    LEADING_ONES = 1
-    BINVAL = 2
+class PaperProblem(Benchmark):
+    objective: Any  # a Formula, or a transformed one
 
+    @functools.cached_property
+    def domain(self) -> Domain:
+        return lay_out(codec_of(self.space).axes, lexical_ties=self.objective.bits == Bits.BINVAL)
 
-class Formula(NamedTuple):
-    scales: Floats  # one for each squared variable
-    bits: int  # what the variables after them count for
-
-    def __call__(self, x: Any) -> float:
-        from benchmarks.functions import value_of
-
-        return value_of(self, x)
-
-
-@dataclass(frozen=True, eq=False)
-class PaperProblem(Problem):
-    objective: Any  # a Formula, or a variant of one
-
-    def _domain(self) -> Domain:
-        return self.space._domain._replace(lexical_ties=self.objective.bits == Bits.BINVAL)
-
-    def _start(self, seed: int) -> Start:
+    def start(self, seed: int) -> Start:
         draw = random.Random(seed).random
         squared, n = len(self.objective.scales), len(self.space)
         return Start(np.array([1 + 2 * draw() for _ in range(squared)] + [0.5] * (n - squared)), np.ones(n))
 
-    def _optimum(self) -> Floats:
-        return self.x_optimum
-
-    def _compiled(self) -> Formula:
-        return self.objective
+    @property
+    def compiled_objective(self) -> Bound | None:
+        return self.objective.routine
 
 
 def _build(dim: int, instance: int, *, real_half: bool, condition: float, bits: Bits | None) -> PaperProblem:
@@ -60,7 +40,7 @@ def _build(dim: int, instance: int, *, real_half: bool, condition: float, bits: 
     scales = np.array([condition ** (j / max(squared - 1, 1)) for j in range(squared)], float)
     discrete = Integer(-10, 10) if bits is None else Binary()
     return PaperProblem(
-        Formula(scales, int(bits or 0)),
+        Formula(scales=scales, bits=bits or Bits.ONEMAX),
         Space([Real()] * reals + [discrete] * (dim - reals)),
         f_optimum=0.0,
         x_optimum=np.array([0.0] * squared + [1.0] * (dim - squared)),

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
-from optimizer.domain import Domain, Floats, Start, coordinates, default_start
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import Bound
 from optimizer.errors import InputError, is_number
-from optimizer.space import Point, Space, as_space
+from optimizer.spaces.codec import Point
+from optimizer.spaces.domain import Domain, Start, coordinates, default_start
+from optimizer.spaces.space import Space, as_space, codec_of
 
 GAPS = np.array([10 ** (2 - k / 5) for k in range(51)])  # COCO's 51 targets, from 1e2 down to 1e-8
 
@@ -38,31 +41,43 @@ class Problem:
         for name in ("x_optimum", "x0"):
             if (point := getattr(self, name)) is not None:
                 try:
-                    self.space._numbers(point)
+                    codec_of(self.space).numbers(point)
                 except InputError as error:
                     raise InputError(f"{name} is not in the space: {error}") from None
 
-    # Our own problems override what follows.
 
-    def _domain(self) -> Domain:
-        return self.space._domain
+class Benchmark(Problem):
+    """A problem as a trial reads it. Our own problems override these; for users they are not public."""
 
-    def _start(self, seed: int) -> Start:
-        return default_start(self._domain(), None if self.x0 is None else self.space._numbers(self.x0))
+    @property
+    def domain(self) -> Domain:
+        return codec_of(self.space).domain
 
-    def _optimum(self) -> Floats | None:
+    def start(self, seed: int) -> Start:
+        return default_start(self.domain, None if self.x0 is None else codec_of(self.space).numbers(self.x0))
+
+    @cached_property
+    def optimum(self) -> Floats | None:
         """`x_optimum` in coordinates."""
         if self.x_optimum is None:
             return None
-        return coordinates(self._domain(), self.space._numbers(self.x_optimum))
+        return coordinates(self.domain, codec_of(self.space).numbers(self.x_optimum))
 
-    def _milestones(self) -> Floats:
+    @cached_property
+    def milestones(self) -> Floats:
         """Falling values, for each of which a trial notes when it first got there."""
         return np.empty(0) if self.f_optimum is None else self.f_optimum + GAPS
 
-    def _compiled(self) -> Any:
-        """The objective as an argument for `benchmarks.functions.evaluate`, if it can be one."""
+    @property
+    def compiled_objective(self) -> Bound | None:
+        """The objective as a routine over numbers, if it has machine code."""
         return None
+
+
+def as_benchmark(problem: Problem) -> Benchmark:
+    if isinstance(problem, Benchmark):
+        return problem
+    return Benchmark(**{field.name: getattr(problem, field.name) for field in fields(Problem)})
 
 
 @dataclass(frozen=True)
@@ -71,6 +86,6 @@ class Family:
 
     name: str
     summary: str
-    build: Callable[[int, int], Problem]  # of (dim, instance); raises InputError if there is none
+    build: Callable[[int, int], Benchmark]  # of (dim, instance); raises InputError if there is none
     has_instances: bool = False
     fixed_dim: int | None = None

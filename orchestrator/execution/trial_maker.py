@@ -4,10 +4,10 @@ import random
 
 import numpy as np
 
-from benchmarks.problem import Problem
-from benchmarks.trace import TraceLevel
-from benchmarks.trial import Trial
-from optimizer.options import Method
+from benchmarks.problems.problem import Problem
+from benchmarks.trials.trace import TraceLevel
+from benchmarks.trials.trial import Trial
+from optimizer.engine.protocol import Method
 from orchestrator.plan.importing import activate
 from orchestrator.plan.lookup import find_family, find_method
 from orchestrator.plan.sweep import Cell

@@ -1,0 +1,1 @@
+"""Other libraries' optimizers, behind our ask and tell."""

@@ -1,0 +1,68 @@
+"""A library's generations and restarts, behind ask and tell.
+
+A driver is a generator for one run of the library: it yields a generation in our coordinates, is sent
+the values, and returns its population size when the library says stop. The next run starts anywhere,
+with twice the population.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.engine.encoding import nearest_numbers
+from optimizer.engine.protocol import Setting
+from optimizer.spaces.codec import Point
+from optimizer.spaces.domain import Domain, restart_box
+from optimizer.spaces.space import codec_of
+
+Generations = Generator[list[Floats], list[float], int]
+Driver = Callable[
+    [Domain, Floats, Floats, int | None, int], Generations
+]  # of mean, spread, population and seed
+
+
+class Restarting:
+    def __init__(self, driver: Driver, setting: Setting) -> None:
+        self.stop_reason: str | None = None
+        self._points = self._all_points(driver, setting)
+        self._point = next(self._points)
+
+    def ask(self) -> Point:
+        return self._point
+
+    def tell(self, x: Point, value: float) -> None:
+        try:
+            self._point = self._points.send(value)
+        except StopIteration:
+            self.stop_reason = "its stopping rules"
+
+    @staticmethod
+    def _all_points(driver: Driver, setting: Setting) -> Generator[Point, float, None]:
+        domain, start, rng = setting.domain, setting.start, np.random.RandomState(setting.seed)
+        point_of = codec_of(setting.space).point
+        if start.numbers is not None:
+            yield point_of(start.numbers)
+        mean, population = start.mean, None
+        while True:
+            run = driver(domain, mean, start.spread, population, rng.randint(2**31))
+            values: Any = None  # which is what starts a generator
+            try:
+                while True:
+                    samples, values = run.send(values and _finite(values)), []
+                    for sample in samples:
+                        values.append((yield point_of(nearest_numbers(domain, sample))))
+            except StopIteration as stop:
+                population = 2 * stop.value
+            if not setting.options["restarts"]:
+                return
+            mean = rng.uniform(*restart_box(domain, start))
+
+
+def _finite(values: list[float]) -> list[float]:
+    """NaN and infinity become a number that ranks last, since the libraries do sums with values."""
+    finite = [value for value in values if math.isfinite(value)] or [0.0]
+    last = max(finite) + abs(max(finite)) + 1
+    return [value if math.isfinite(value) else last for value in values]

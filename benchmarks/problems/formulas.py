@@ -1,0 +1,65 @@
+"""The paper's objectives, compiled: a weighted sum of squares, plus a term over the bits that follow."""
+
+import math
+import sys
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import Bound, compiled, entry_point
+from optimizer.compiler.structs import struct
+
+_LARGEST = sys.float_info.max
+
+
+class Bits(IntEnum):
+    ONEMAX = 0
+    LEADING_ONES = 1
+    BINVAL = 2
+
+
+@struct
+class Formula:
+    scales: Floats  # one for each squared variable
+    bits: Bits  # what the variables after them count for
+
+    def __call__(self, x: Any) -> float:
+        return entry_point(formula_value)(self, np.array(x, float).ravel())
+
+    @property
+    def routine(self) -> Bound:
+        return Bound(formula_value, self)
+
+
+@compiled
+def formula_value(formula: Formula, x: Floats) -> float:
+    scales, bits, squares = formula.scales, formula.bits, 0.0
+    for j in range(min(len(scales), len(x))):
+        squares += (scales[j] * x[j]) ** 2
+    tail = x[len(scales) :]
+    if bits == Bits.BINVAL:
+        return _binval_gap(tail)
+    gap = len(tail)
+    for j in range(len(tail)):
+        if bits == Bits.LEADING_ONES and tail[j] == 0.0:
+            break
+        gap -= tail[j] != 0.0
+    return squares + gap
+
+
+@compiled
+def _binval_gap(bits: Floats) -> float:
+    """The gap cut to 53 significant bits: zero only at the optimum, and never out of order.
+
+    Points that the cut leaves equal are told apart by `optimizer.engine.order`.
+    """
+    first = 0
+    while first < len(bits) and bits[first] != 0.0:
+        first += 1
+    end = min(first + 53, len(bits))
+    gap = 0
+    for j in range(first, end):
+        gap = 2 * gap + (bits[j] == 0.0)
+    return min(math.ldexp(float(gap), len(bits) - end), _LARGEST)

@@ -1,0 +1,1 @@
+"""Running one `trial`: its compiled `loop`, and the `trace` that it leaves."""

@@ -1,0 +1,111 @@
+"""The compiled trial loop, and what it notes on the way. It is compiled once, for any method and problem."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from benchmarks.problems.problem import Benchmark
+from benchmarks.trials.trace import EVEN_BITS, SCALARS, TraceLevel
+from optimizer.arrays import Floats, Integers, Matrix
+from optimizer.compiler.jit import InPython, compiled
+from optimizer.compiler.structs import struct
+from optimizer.engine.encoding import copy, round_to_numbers
+from optimizer.engine.run import UNLIMITED, Run, describe, step
+from optimizer.stops import Stop
+
+_BUFFER_FLOATS = 2**19  # 4 MB of rows; Python empties them between slices of a trial
+_FIRST_DISTANCE = len(SCALARS)
+
+
+@struct
+class Loop:
+    run: Run
+    objective: Callable[[Floats], float]  # gives NaN if the problem's own is in Python
+    milestones: Floats
+    reached_at: Integers  # the evaluation that first reached each milestone
+    reached: int = 0
+
+    tracing: bool
+    rows: Matrix
+    filled: int = 0
+    due: int  # the evaluation of the next row
+    gap: int = 1
+    rows_per_gap: int
+    optimum: Floats
+    mean_point: Floats  # the legal point nearest to the mean
+    mean_numbers: Floats
+
+
+def begin_loop(problem: Benchmark, run: Run, level: TraceLevel) -> Loop:
+    width = len(SCALARS) + 2 * len(run.numbers)
+    capacity = {"none": 1, "thinned": 1024, "full": max(_BUFFER_FLOATS // width, 1)}[level]
+    unknown, mean_point = np.full((2, run.domain.size), np.nan)
+    return Loop(
+        run=run,
+        objective=problem.compiled_objective or InPython(_not_known),
+        milestones=problem.milestones,
+        reached_at=np.zeros(len(problem.milestones), np.int64),
+        tracing=level != "none",
+        rows=np.empty((capacity, width)),
+        due=UNLIMITED if level == "none" else 1,
+        # Enough rows for any thinned grid, wherever the trial ends.
+        rows_per_gap=2**EVEN_BITS if level == "thinned" else UNLIMITED,
+        optimum=unknown if problem.optimum is None else problem.optimum,
+        mean_point=mean_point,
+        mean_numbers=run.numbers.copy(),
+    )
+
+
+def _not_known() -> float:
+    return math.nan
+
+
+def advance(loop: Loop, evaluations: int) -> bool:
+    """Make so many evaluations of the compiled objective, or fewer if `take` says not to go on."""
+    for _ in range(evaluations):  # noqa: SIM110 (Numba compiles no generators)
+        if not take(loop, loop.objective(loop.run.numbers)):
+            return False
+    return True
+
+
+@compiled
+def take(loop: Loop, f: float) -> bool:
+    """Take the value of `run.numbers`, and say whether the run goes on and there is room for its rows."""
+    run = loop.run
+    step(run, f)
+    while loop.reached < len(loop.milestones) and run.best_f <= loop.milestones[loop.reached]:
+        loop.reached_at[loop.reached] = run.evaluations
+        loop.reached += 1
+    if run.evaluations == loop.due or (run.stop != Stop.RUNNING and loop.tracing):
+        _write_row(loop, loop.rows[loop.filled])
+        loop.filled += 1
+        if loop.due // loop.rows_per_gap >= loop.gap:
+            loop.gap *= 2
+        loop.due += loop.gap
+    return run.stop == Stop.RUNNING and loop.filled < len(loop.rows)
+
+
+@compiled
+def _write_row(loop: Loop, row: Floats) -> None:
+    run, domain, now = loop.run, loop.run.domain, loop.run.distribution
+    describe(run)
+    if math.isnan(now.f_mean) and domain.size > 0 and not math.isnan(now.mean[0]):
+        # Not counted and not told: the method never learns of it.
+        copy(now.mean, loop.mean_point)
+        round_to_numbers(domain, now.mean, loop.mean_point, loop.mean_numbers)
+        now.f_mean = loop.objective(loop.mean_numbers)
+    row[0], row[1], row[2], row[3] = run.evaluations, run.best_f, now.f_mean, now.sigma
+    distance, std = row[_FIRST_DISTANCE:], row[_FIRST_DISTANCE + len(run.numbers) :]
+    if domain.plain:
+        mean, optimum = now.mean, loop.optimum
+        for j in range(domain.size):
+            distance[j] = abs(mean[j] - optimum[j])
+        copy(now.std, std)
+        return
+    for j in range(len(distance)):
+        distance[j] = math.nan
+    for j in range(domain.size):
+        position, apart = domain.axes[j].position, abs(now.mean[j] - loop.optimum[j])
+        distance[position] = apart if j < domain.normal else np.sign(apart)
+        std[position] = now.std[j]

@@ -1,0 +1,112 @@
+"""One optimizer run with one seed.
+
+A trial advances in short slices. Between them its caller can keep time, report progress and carry
+off a full trace piece by piece. Slices and traces have no effect on the result.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems.problem import Problem, as_benchmark
+from benchmarks.trials import loop
+from benchmarks.trials.trace import Trace, TraceLevel, on_grid
+from optimizer.compiler.jit import entry_point
+from optimizer.engine.protocol import Method, Setting
+from optimizer.engine.run import start_run
+from optimizer.errors import objective_value
+from optimizer.options import Options
+from optimizer.spaces.codec import Point
+from optimizer.spaces.space import codec_of
+from optimizer.stops import Stop
+
+SLICE_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    success: bool | None  # None without a target
+    evaluations: int
+    best_f: float
+    best_x: Point
+    stop_reason: str
+    seconds: float
+    reached_at: list[int]  # for each of the problem's milestones; 0 where it was not reached
+
+
+class Trial:
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        options: Options,
+        *,
+        seed: int,
+        budget: int,
+        target: float | None,
+        trace: TraceLevel = "none",
+    ) -> None:
+        """`target` is a gap to the problem's optimum, or a plain value if that is unknown."""
+        problem = as_benchmark(problem)
+        self._objective, self._point_of = problem.objective, codec_of(problem.space).point
+        self._has_target = target is not None
+        setting = Setting(problem.space, problem.domain, problem.start(seed), seed, budget, options)
+        threshold = None if target is None else target + (problem.f_optimum or 0.0)
+        self._run = start_run(method, setting, threshold)
+        self._loop = loop.begin_loop(problem, self._run, trace)
+        self._thinned = self._loop.rows[:0]
+        self._compiled_objective = problem.compiled_objective is not None
+        # Here, so that it is compiled before the clock starts.
+        self._code: Any = entry_point(loop.advance if self._compiled_objective else loop.take)
+        # An evaluation takes about N² · 0.5 ns. Python may take any time, so then the clock is asked after each.
+        size = self._run.domain.size
+        self._stride = 1 if method.runs_python else max(int(SLICE_SECONDS * 1e9) // (1000 + size**2), 1)
+        self.seconds = 0.0
+
+    @property
+    def done(self) -> bool:
+        return self._run.stop != Stop.RUNNING
+
+    @property
+    def thinned(self) -> Trace:
+        """The thinned trace so far."""
+        return Trace(self._thinned)
+
+    def advance(self) -> Trace:
+        """Run one slice, and return the rows that it recorded. The next slice overwrites them."""
+        began = time.perf_counter()
+        while self._evaluate() and time.perf_counter() - began < SLICE_SECONDS:
+            pass
+        recorded = Trace(self._loop.rows[: self._loop.filled])
+        self._loop.filled = 0
+        if len(recorded.rows):
+            self._keep_thinned(recorded)
+        self.seconds += time.perf_counter() - began
+        return recorded
+
+    def finish(self) -> Outcome:
+        while not self.done:
+            self.advance()
+        stop = Stop(self._run.stop)
+        return Outcome(
+            success=stop == Stop.TARGET if self._has_target else None,
+            evaluations=self._run.evaluations,
+            best_f=self._run.best_f,
+            best_x=self._point_of(self._run.best_numbers),
+            stop_reason=stop.reason,
+            seconds=self.seconds,
+            reached_at=self._loop.reached_at.tolist(),
+        )
+
+    def _keep_thinned(self, recorded: Trace) -> None:
+        joined = Trace(np.concatenate([self._thinned, recorded.rows])) if len(self._thinned) else recorded
+        evaluations = joined.evaluations
+        self._thinned = joined.rows[on_grid(evaluations, evaluations[-1])]
+
+    def _evaluate(self) -> bool:
+        if self._compiled_objective:
+            return self._code(self._loop, self._stride)
+        value = self._objective(self._point_of(self._run.numbers))
+        return self._code(self._loop, value if isinstance(value, float) else objective_value(value))

@@ -1,0 +1,99 @@
+"""Compiling a function with all the steps that it calls.
+
+Left to itself, Numba optimises every function and makes machine code for it, and does both again in
+each caller, so a step that lies five calls deep is paid for five times. Here a step is only
+translated, and the whole is optimised once. That leans on Numba's internals, so its version is pinned.
+"""
+
+import functools
+import pickle
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba import types
+from numba.core import compiler
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.typing import templates
+from numba.extending import lower_builtin
+
+from optimizer.compiler import cache, intrinsics  # noqa: F401 (it registers them)
+from optimizer.compiler.references import numba_type
+
+
+class _Step(JITCodeLibrary):
+    """LLVM's text for one step, as it comes."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Whole(JITCodeLibrary):
+    _optimize_functions = _Step._optimize_functions
+
+    def _optimize_final_module(self) -> None:
+        # Once it knows that nothing else calls a step, LLVM inlines it wherever that pays.
+        for function in self._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr:
+                function.linkage = llvm.Linkage.internal
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+@global_compiler_lock
+def load_or_compile(
+    function: Callable[..., Any], signature: tuple[Any, ...], for_python: bool, steps: Iterable[Any]
+) -> Any:
+    """Numba's `CompileResult`. Only one that is `for_python` has an `entry_point`."""
+    *parameters, result = map(numba_type, signature)
+    machine = numba.__version__, *cpu_target.target_context.codegen().magic_tuple()
+    entry = cache.Entry(function, repr((parameters, for_python)), repr(machine))
+    if content := entry.read():
+        return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
+    for step in steps:
+        _register(step)
+    code = _translate(function, parameters, result, _Whole, for_python)
+    entry.write(pickle.dumps(code._reduce()))
+    return code
+
+
+def _translate(function: Any, parameters: Any, result: Any, kind: type, for_python: bool = False) -> Any:
+    flags: Any = compiler.Flags()
+    flags.nrt, flags.error_model, flags.no_cfunc_wrapper = False, "numpy", True
+    flags.no_cpython_wrapper, flags.no_compile = not for_python, kind is _Step
+    flags.noalias = kind is _Whole  # no two arguments overlap, so loops need not load their bounds again
+    context = cpu_target.target_context
+    library = kind(context.codegen(), function.__qualname__)
+    library.enable_object_caching()
+    return compiler.compile_extra(
+        cpu_target.typing_context, context, function, tuple(parameters), result, flags, {}, library
+    )
+
+
+@functools.cache
+def _register(step: Callable[..., Any]) -> None:
+    """Have Numba translate `step` where it is called, once for each set of argument types."""
+
+    @functools.cache
+    def translated(parameters: tuple[Any, ...]) -> Any:
+        return _translate(step, parameters, None, _Step)
+
+    @templates.infer_global(step)
+    class _Typing(templates.AbstractTemplate):
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            return translated(tuple(map(types.unliteral, arguments))).signature
+
+    @lower_builtin(step, types.VarArg(types.Any))
+    def _call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = translated(signature.args)
+        context.add_linking_libs([code.library])
+        return context.call_internal(builder, code.fndesc, signature, arguments)

@@ -1,0 +1,95 @@
+"""Where machine code is kept, so that compiling is paid once on a machine.
+
+Numba's own cache sits beside the source, which may be read-only, watches one file though the code
+comes from many, and fails on a damaged one. Ours has a folder for each state of the sources and
+each kind of machine. Whatever is wrong with it, the code is compiled again and the run goes on.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import re
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+log = logging.getLogger(__name__)
+
+KEPT_FOLDERS = 8  # the most recently used; others go once they have lain idle for a day
+_IDLE_SECONDS = 24 * 3600
+_CHECKSUM_BYTES = 32
+
+
+class Entry:
+    def __init__(self, function: Callable[..., Any], signature: str, machine: str) -> None:
+        package = function.__module__.partition(".")[0]
+        name = f"{function.__module__}.{function.__qualname__}-{_digest(signature.encode())}"
+        self._path = _root() / _fingerprint(package, machine) / name
+
+    def read(self) -> bytes | None:
+        """If this gives None, the caller is about to compile, and the user is told so."""
+        with contextlib.suppress(OSError):
+            stored = self._path.read_bytes()
+            checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if hashlib.sha256(content).digest() == checksum:
+                with contextlib.suppress(OSError):
+                    self._path.parent.touch()
+                return content
+        _say_once("marginlab is compiling its optimizer, once on this machine; that takes some seconds")
+        return None
+
+    def write(self, content: bytes) -> None:
+        folder = self._path.parent
+        try:
+            if not folder.exists():
+                # Private, since the cache is loaded with pickle.
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+                _prune(folder.parent)
+            with tempfile.TemporaryDirectory(dir=folder) as drafts:
+                draft = Path(drafts, "draft")
+                draft.write_bytes(hashlib.sha256(content).digest() + content)
+                draft.replace(self._path)
+        except OSError as error:
+            _say_once(
+                f"marginlab cannot keep its compiled code in {folder.parent} ({error.strerror}), so the next "
+                "process will compile it again; NUMBA_CACHE_DIR can name another folder"
+            )
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    log.warning(message)
+
+
+def _root() -> Path:
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(chosen, "marginlab") if chosen else platformdirs.user_cache_path("marginlab", appauthor=False)
+
+
+def _prune(root: Path) -> None:
+    with contextlib.suppress(OSError):  # another process may be pruning too
+        ours = [path for path in root.iterdir() if re.fullmatch("[0-9a-f]{16}", path.name)]
+        for used, folder in sorted(((path.stat().st_mtime, path) for path in ours), reverse=True)[
+            KEPT_FOLDERS:
+        ]:
+            if time.time() - used > _IDLE_SECONDS:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+@functools.cache
+def _fingerprint(package: str, machine: str) -> str:
+    folders = [Path(sys.modules[name].__path__[0]) for name in sorted({"optimizer", package})]
+    sources = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
+    return _digest(f"{sys.implementation.cache_tag} {machine}".encode(), *sources)
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]

@@ -1,0 +1,69 @@
+"""Marking steps as compiled, and getting at their machine code.
+
+A step stays a plain Python function, so it can be called, tested and stepped through as one. Steps
+work in arrays that Python owns and allocate nothing, so they are compiled without reference counting,
+and without fast-math, so that sums keep their order on every CPU.
+"""
+
+import ctypes
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+Signature = tuple[Any, ...]  # the annotations of the parameters, and then of the result
+
+STEPS: list[Callable[..., Any]] = []
+_addresses: dict[tuple[Any, type], int] = {}
+
+
+def compiled(function: F) -> F:
+    """Let compiled code call this function."""
+    STEPS.append(function)
+    return function
+
+
+@functools.cache
+def entry_point(function: F) -> F:
+    """The machine code of `function`, for Python to call. Arguments must be as annotated: none is checked."""
+    return _machine_code(function, tuple(inspect.get_annotations(function).values()), True).entry_point
+
+
+@dataclass(slots=True)
+class Bound:
+    """A routine: a step with its first argument given. It is compiled apart from the code that calls it."""
+
+    function: Callable[..., Any]
+    state: Any
+
+    def words(self, signature: Signature) -> tuple[int, int, int]:
+        key: tuple[Any, Any] = self.function, type(self.state)
+        if key not in _addresses:
+            code = _machine_code(self.function, (key[1], *signature), False)
+            _addresses[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+        return _addresses[key], ctypes.addressof(self.state), 0
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(self.state, *arguments)
+
+
+@dataclass(slots=True)
+class InPython:
+    """A routine that is any Python function. Of the arguments, it gets only the numbers."""
+
+    function: Callable[..., Any]
+
+    def words(self, signature: Signature) -> tuple[int, int, int]:
+        return 0, 0, id(self.function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*(number for number in arguments if isinstance(number, int | float)))
+
+
+@functools.cache
+def _machine_code(function: Callable[..., Any], signature: Signature, for_python: bool) -> Any:
+    from optimizer.compiler import backend
+
+    return backend.load_or_compile(function, signature, for_python, STEPS)

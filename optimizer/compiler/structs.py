@@ -1,0 +1,122 @@
+"""Structs: state that Python and compiled code both read and change in place.
+
+A struct is declared like a dataclass, and compiled code gets it as one pointer. A field is
+
+    a number     float, int, bool or an IntEnum; either side may assign to it
+    an array     one of `optimizer.arrays`; its elements may change, but it is never replaced
+    a struct
+    a routine    a `Callable[…]`, whose value is a `jit.Bound` or a `jit.InPython`
+
+The last three are held by address, so a struct keeps them alive, and it pickles by their values.
+"""
+
+import ctypes
+import enum
+import inspect
+import struct as packing
+import typing
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+
+import numpy as np
+
+from optimizer.arrays import Shape, shape_of
+
+T = TypeVar("T")
+Packer = Callable[
+    [Any], tuple[Any, tuple[int, ...]]
+]  # of a value: what to hold on to, and the words to write
+
+ROUTINE_WORDS = ("code", "state", "python")
+_NUMBERS: dict[type, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
+_word_at = ctypes.c_int64.from_address
+# In NumPy's C interface an array's address follows the object's head. `array.ctypes` is ten times as slow.
+_DATA_OFFSET = object.__basicsize__
+
+
+class Field(NamedTuple):
+    annotation: Any
+    offset: int
+
+
+class Struct(ctypes.Structure):
+    FIELDS: ClassVar[dict[str, Field]]
+    _defaults: ClassVar[dict[str, Any]]
+    _packers: ClassVar[dict[str, Packer | None]]
+    _format: ClassVar[packing.Struct]
+
+    def __init__(self, **values: Any) -> None:
+        values = self._defaults | values
+        if len(values) != len(self._packers):
+            raise TypeError(f"{type(self).__name__}: {sorted(values.keys() ^ self._packers.keys())}")
+        contents: list[Any] = []
+        for name, pack in self._packers.items():
+            if pack:
+                values[name], words = pack(values[name])
+                contents += words
+            else:
+                contents.append(values[name])
+        self._held = values
+        self._format.pack_into(self, 0, *contents)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (type(self), {name: getattr(self, name) for name in self._packers})
+
+
+@dataclass_transform(kw_only_default=True)
+def struct(cls: type[T]) -> type[T]:
+    members = {key: value for key, value in vars(cls).items() if key not in ("__dict__", "__weakref__")}
+    return declare(cls.__name__, inspect.get_annotations(cls), members)
+
+
+def declare(name: str, annotations: dict[str, Any], members: dict[str, Any]) -> Any:
+    defaults = {key: members.pop(key) for key in annotations if key in members}
+    packers, slots, format = {}, {}, ""
+    for key, annotation in annotations.items():
+        ctype, count, packers[key] = _storage(annotation)
+        format += f"{count}{ctype._type_}"
+        slots[key] = (f"_{key}_", ctype * count) if packers[key] else (key, ctype)
+        if packers[key]:
+            members[key] = property(lambda self, key=key: self._held[key])  # type: ignore[misc]
+    members |= {"_defaults": defaults, "_packers": packers, "_format": packing.Struct(format)}
+    cls: Any = type(name, (Struct,), members | {"_fields_": list(slots.values())})
+    cls.FIELDS = {key: Field(annotations[key], getattr(cls, slot).offset) for key, (slot, _) in slots.items()}
+    return cls
+
+
+def is_struct(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, Struct)
+
+
+def is_routine(annotation: Any) -> bool:
+    return typing.get_origin(annotation) is Callable
+
+
+def _rebuilt(cls: Any, values: dict[str, Any]) -> Any:
+    return cls(**values)
+
+
+def _storage(annotation: Any) -> tuple[Any, int, Packer | None]:
+    """A field's C type, and how many of those it takes."""
+    if shape := shape_of(annotation):
+        return ctypes.c_int64, 1 + shape.ndim, _array_packer(shape)
+    if is_struct(annotation):
+        return ctypes.c_int64, 1, lambda inner: (inner, (ctypes.addressof(inner),))
+    if is_routine(annotation):
+        parameters, result = typing.get_args(annotation)
+        return (
+            ctypes.c_int64,
+            len(ROUTINE_WORDS),
+            lambda routine: (routine, routine.words((*parameters, result))),
+        )
+    return _NUMBERS[int if issubclass(annotation, enum.IntEnum) else annotation], 1, None
+
+
+def _array_packer(shape: Shape) -> Packer:
+    def pack(array: Any) -> tuple[Any, tuple[int, ...]]:
+        # An array that was unpickled may be read-only.
+        if not (array.dtype == shape.dtype and array.flags.carray):
+            array = np.array(array, shape.dtype, order="C")
+        return array, (_word_at(id(array) + _DATA_OFFSET).value, *array.shape)
+
+    return pack

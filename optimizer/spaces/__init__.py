@@ -1,0 +1,1 @@
+"""What describes a space: its `variables`, the `space` that users hold, and its `domain` for the methods."""

@@ -1,0 +1,101 @@
+"""Between the three forms of a point. This is how our own code reads a `Space`.
+
+point        what the user sees: a dict of plain values, or a float array
+numbers      one float for each variable, in the user's order; a choice is its position
+coordinates  what the optimizers move: see `domain`
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.errors import InputError, is_number, unknown
+from optimizer.spaces.domain import Domain, lay_out
+from optimizer.spaces.variables import Axis, Choice, Kind, Variable
+
+Point = Any  # dict[str, Any] or Floats, by how the space was made
+
+
+class Codec:
+    def __init__(self, names: tuple[str, ...] | None, variables: tuple[Variable, ...]) -> None:
+        self.names, self.variables = names, variables
+        self.axes = tuple(self._checked_axis(j) for j in range(len(variables)))
+        self._numeric_choices = {
+            j: variable
+            for j, variable in enumerate(variables)
+            if isinstance(variable, Choice) and all(map(is_number, variable.values))
+        }
+
+    @cached_property
+    def domain(self) -> Domain:
+        return lay_out(self.axes)
+
+    @property
+    def is_discrete(self) -> bool:
+        return all(axis.kind != Kind.REAL or axis.low == axis.high for axis in self.axes)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.is_discrete and all(axis.high - axis.low <= 1 for axis in self.axes)
+
+    def point(self, numbers: Floats) -> Point:
+        if self.names is not None:
+            columns = zip(self.names, self.variables, numbers.tolist(), strict=True)
+            return {name: variable.value(number) for name, variable, number in columns}
+        point = numbers.copy()
+        for j, choice in self._numeric_choices.items():
+            point[j] = choice.value(numbers[j])
+        return point
+
+    def numbers(self, point: Point) -> Floats:
+        """The inverse of `point`. It refuses a point that is not in the space."""
+        numbers = np.empty(len(self.variables))
+        for j, value in enumerate(self._values(point)):
+            variable = self.variables[j]
+            by_value = self.names is not None or j in self._numeric_choices
+            number: float | None
+            if isinstance(variable, Choice) and by_value:
+                number = variable.position(value)
+            else:
+                number = self.axes[j].legal(value)
+            if number is None:
+                raise InputError(f"{self._label(j)}: {value!r} is not a value of {variable!r}")
+            numbers[j] = number
+        return numbers
+
+    def _values(self, point: Point) -> list[Any]:
+        if self.names is None:
+            if (
+                isinstance(point, Mapping | str)
+                or not hasattr(point, "__len__")
+                or len(point) != len(self.variables)
+            ):
+                raise InputError(
+                    f"a point of this space is a list of {len(self.variables)} numbers, not {point!r}"
+                )
+            return point.tolist() if isinstance(point, np.ndarray) else list(point)
+        if not isinstance(point, Mapping):
+            raise InputError(f"a point of this space is a dict with the keys {list(self.names)}")
+        if extra := point.keys() - self.names:
+            raise unknown("variable", str(extra.pop()), map(str, self.names))
+        if missing := [name for name in self.names if name not in point]:
+            raise InputError(f"the point has no value for {missing[0]!r}")
+        return [point[name] for name in self.names]
+
+    def _checked_axis(self, j: int) -> Axis:
+        variable = self.variables[j]
+        if not isinstance(variable, Variable):
+            raise InputError(
+                f"{self._label(j)}: expected Real(…), Integer(…), Binary(), Ordinal(…) or Categorical(…), "
+                f"not {variable!r}"
+            )
+        try:
+            return variable.axis()
+        except InputError as error:
+            raise InputError(f"{self._label(j)}: {error}") from None
+
+    def _label(self, j: int) -> str:
+        return f"variable {j if self.names is None else self.names[j]!r}"
