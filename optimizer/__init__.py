@@ -4,6 +4,7 @@ The names below are the public surface. Numba is loaded when the first optimizer
 """
 
 from optimizer.ask_tell import Optimizer, create
+from optimizer.methods.variants.interface import Variant
 from optimizer.minimizing import Result, minimize
 from optimizer.spaces.space import Space
 from optimizer.spaces.variables import Binary, Categorical, Integer, Ordinal, Real
@@ -17,6 +18,7 @@ __all__ = [
     "Real",
     "Result",
     "Space",
+    "Variant",
     "create",
     "minimize",
 ]

@@ -1,16 +1,21 @@
 """Ask/tell: the user's code calls the objective."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from optimizer.arrays import Matrix
 from optimizer.catalog import find_method
 from optimizer.compiler.jit import entry_point
-from optimizer.engine.protocol import Setting
-from optimizer.engine.run import UNLIMITED, Run, start_run, step
+from optimizer.engine.encoding import nearest_numbers
+from optimizer.engine.protocol import Distribution, Method, Setting, root_of_covariance
+from optimizer.engine.run import UNLIMITED, Run, describe, start_run, step
 from optimizer.errors import InputError, objective_value, whole_number
+from optimizer.methods.in_python import PythonMethod
+from optimizer.methods.users import users_method
+from optimizer.spaces import moments
 from optimizer.spaces.codec import Point
 from optimizer.spaces.domain import default_start
 from optimizer.spaces.space import Space, as_space, codec_of
@@ -58,6 +63,33 @@ class Optimizer:
         """Why going on is pointless, if it is. Points are still legal then, but nothing adapts."""
         return Stop(self._run.stop).reason if self._run.stop else None
 
+    @property
+    def mean(self) -> Point:
+        """Of the distribution that points are drawn from: a point, but its integers need not be whole."""
+        mean = self._distribution().mean
+        return moments.mean_point(self._codec, mean, nearest_numbers(self._run.domain, np.nan_to_num(mean)))
+
+    @property
+    def std(self) -> Point:
+        """Each variable's standard deviation, before rounding. On a log scale it is that of the logarithm."""
+        return moments.std_point(self._codec, self._distribution().std)
+
+    @property
+    def sigma(self) -> float:
+        """The step size; NaN for a method that has none."""
+        return self._distribution().sigma
+
+    @property
+    def covariance(self) -> Matrix:
+        """Of all the variables, in their order. Its diagonal is the square of `std`."""
+        return moments.covariance(
+            self._codec, self._distribution().std, root_of_covariance(self._run.method, self._run.domain)
+        )
+
+    def _distribution(self) -> Distribution:
+        entry_point(describe)(self._run)
+        return self._run.distribution
+
     def _is_pending(self, x: Point) -> bool:
         try:
             return np.array_equal(self._codec.numbers(x), self._run.numbers)
@@ -66,15 +98,24 @@ class Optimizer:
 
 
 def create(
-    name: str, space: Space, *, seed: int | None = None, x0: Point = None, **options: Any
+    name: str | Callable[..., Any], space: Space, *, seed: int | None = None, x0: Point = None, **options: Any
 ) -> Optimizer:
     """An ask/tell optimizer. If `x0` is given, it is the first point asked."""
     space = as_space(space)
-    return Optimizer(space, checked_run(name, space, seed, x0, options))
+    return Optimizer(space, checked_run(as_method(name), space, seed, x0, options))
+
+
+def as_method(optimizer: Any) -> Method:
+    """One of ours by name, or a user's own."""
+    if isinstance(optimizer, str):
+        return find_method(optimizer)
+    if not isinstance(optimizer, type) and hasattr(optimizer, "ask") and hasattr(optimizer, "tell"):
+        return users_method(type(optimizer).__name__, lambda space: optimizer)
+    return users_method(getattr(optimizer, "__name__", "the optimizer"), optimizer)
 
 
 def checked_run(
-    name: str,
+    method: Method,
     space: Space,
     seed: int | None,
     x0: Point,
@@ -82,11 +123,13 @@ def checked_run(
     budget: int = UNLIMITED,
     target: float | None = None,
 ) -> Run:
-    method, codec = find_method(name), codec_of(space)
+    codec = codec_of(space)
     resolved = method.resolve(space, options)
-    seed = secrets.randbits(64) if seed is None else whole_number("seed", seed, 0)
+    seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
     try:
         start = default_start(codec.domain, None if x0 is None else codec.numbers(x0))
     except InputError as error:
         raise InputError(f"x0 is not in the space: {error}") from None
+    if x0 is not None and isinstance(method, PythonMethod) and not method.takes_x0:
+        raise InputError(f"x0 was given, but {method.name} has no parameter x0")
     return start_run(method, Setting(space, codec.domain, start, seed, budget, resolved), target)

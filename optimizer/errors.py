@@ -3,6 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     listed = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
     return InputError(f"unknown {kind} {name!r}; {hint}known: {listed}")
+
+
+def place_of(function: Any) -> str:
+    return f"{Path(function.__code__.co_filename).name}, line {function.__code__.co_firstlineno}"
 
 
 def is_number(value: Any) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from optimizer.arrays import Floats
-from optimizer.ask_tell import Optimizer, checked_run
+from optimizer.ask_tell import Optimizer, as_method, checked_run
 from optimizer.compiler.jit import entry_point
 from optimizer.engine.run import step
 from optimizer.errors import InputError, is_number, objective_value, whole_number
@@ -38,7 +38,7 @@ def minimize(
     budget: int | None = None,
     *,
     seed: int | None = None,
-    optimizer: str = "auto",
+    optimizer: Any = "auto",
     target: float | None = None,
     x0: Point = None,
     options: Mapping[str, Any] | None = None,
@@ -51,6 +51,8 @@ def minimize(
 
     The run ends after `budget` evaluations (1000·N by default), at a value as good as `target`,
     after `time_limit` seconds, or when `callback(point, value)` returns True.
+
+    `optimizer` is a name, a subclass of `Variant`, an object with `ask` and `tell`, or what makes one.
 
     Ctrl-C returns what was found. An exception from the objective or the callback propagates, with
     the `Result` so far as its attribute `result`.
@@ -66,7 +68,9 @@ def minimize(
 
     sign = -1.0 if maximize else 1.0
     signed_target = None if target is None else sign * target
-    run = checked_run(optimizer, space, seed, x0, options or {}, budget=budget, target=signed_target)
+    run = checked_run(
+        as_method(optimizer), space, seed, x0, options or {}, budget=budget, target=signed_target
+    )
     search = Optimizer(space, run)
     tell, numbers, point_of = entry_point(step), run.numbers, codec_of(space).point
     bar = _progress_bar(budget) if progress else None

@@ -69,7 +69,10 @@ def test_no_imports_form_a_circle():
     [
         ("ray", {"orchestrator.execution.cluster"}),
         ("mlflow", {"orchestrator.tracking.client", "benchmarks.speed.sweeps"}),
-        ("numba", {f"optimizer.compiler.{name}" for name in ("backend", "references", "intrinsics")}),
+        (
+            "numba",
+            {f"optimizer.compiler.{name}" for name in ("backend", "references", "intrinsics", "users_code")},
+        ),
     ],
 )
 def test_each_heavy_library_has_its_door(library, doors):

@@ -1,5 +1,5 @@
 """How our Python becomes machine code.
 
 Methods need two things from here: `structs.struct` for their state, and `jit.compiled` for their steps.
-Only `backend`, `references` and `intrinsics` know Numba, which is loaded when machine code is first needed.
+Numba is loaded only when machine code is first needed, with `backend` or, for a variant, `users_code`.
 """

@@ -41,10 +41,11 @@ class _Whole(JITCodeLibrary):
     _optimize_functions = _Step._optimize_functions
 
     def _optimize_final_module(self) -> None:
-        # Once it knows that nothing else calls a step, LLVM inlines it wherever that pays.
+        # Once it knows that nothing else calls a step, LLVM inlines it wherever that pays, and may change how it
+        # is called. "Internal" would leave its name in the engine's table, for later code to call the old way.
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr:
-                function.linkage = llvm.Linkage.internal
+                function.linkage = llvm.Linkage.private
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
@@ -59,8 +60,7 @@ def load_or_compile(
     entry = cache.Entry(function, repr((parameters, for_python)), repr(machine))
     if content := entry.read():
         return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
-    for step in steps:
-        _register(step)
+    register(steps)
     code = _translate(function, parameters, result, _Whole, for_python)
     entry.write(pickle.dumps(code._reduce()))
     return code
@@ -77,6 +77,11 @@ def _translate(function: Any, parameters: Any, result: Any, kind: type, for_pyth
     return compiler.compile_extra(
         cpu_target.typing_context, context, function, tuple(parameters), result, flags, {}, library
     )
+
+
+def register(steps: Iterable[Callable[..., Any]]) -> None:
+    for step in steps:
+        _register(step)
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import ctypes
 import enum
+import functools
 import typing
 from typing import Any
 
@@ -83,8 +84,28 @@ class _Fields(templates.AttributeTemplate):
     key = Reference
 
     def generic_resolve(self, kind: Reference, name: str) -> Any:  # type: ignore[override]
+        if name in kind.cls.METHODS:
+            return types.BoundFunction(_method(kind, name), kind)
         field = kind.cls.FIELDS.get(name)
         return field and numba_type(field.annotation)
+
+
+@functools.cache
+def _method(kind: Reference, name: str) -> type:
+    function = types.Dispatcher(kind.cls.METHODS[name])
+
+    class _Typing(templates.AbstractTemplate):
+        key = kind, name
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            signature: Any = function.get_call_type(self.context, (kind, *arguments), keywords)
+            return signature.as_method()
+
+    @lower_builtin(_Typing.key, kind, types.VarArg(types.Any))
+    def _call_method(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_function(function, signature)(builder, arguments)
+
+    return _Typing
 
 
 @imputils.lower_getattr_generic(Reference)
@@ -128,6 +149,8 @@ def _fill(target: Any, source: Any) -> None:
 
 def _locate(builder: Any, kind: Reference, pointer: Any, name: str) -> tuple[Any, Any]:
     field = kind.cls.FIELDS[name]
+    if field.within is not None:
+        pointer = _fixed_word(builder, builder.gep(pointer, [_WORD(field.within)]), 0, cgutils.voidptr_t)
     return builder.gep(pointer, [_WORD(field.offset)], inbounds=True), numba_type(field.annotation)
 
 

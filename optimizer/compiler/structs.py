@@ -3,7 +3,7 @@
 A struct is declared like a dataclass, and compiled code gets it as one pointer. A field is
 
     a number     float, int, bool or an IntEnum; either side may assign to it
-    an array     one of `optimizer.arrays`; its elements may change, but it is never replaced
+    an array     one of `optimizer.arrays`; assigning to it fills it
     a struct
     a routine    a `Callable[…]`, whose value is a `jit.Bound` or a `jit.InPython`
 
@@ -13,6 +13,7 @@ The last three are held by address, so a struct keeps them alive, and it pickles
 import ctypes
 import enum
 import inspect
+import operator
 import struct as packing
 import typing
 from collections.abc import Callable
@@ -37,10 +38,12 @@ _DATA_OFFSET = object.__basicsize__
 class Field(NamedTuple):
     annotation: Any
     offset: int
+    within: int | None = None  # if it lies in another struct: the offset of that one's address
 
 
 class Struct(ctypes.Structure):
     FIELDS: ClassVar[dict[str, Field]]
+    METHODS: ClassVar[dict[str, Any]] = {}  # those that compiled code may call
     _defaults: ClassVar[dict[str, Any]]
     _packers: ClassVar[dict[str, Packer | None]]
     _format: ClassVar[packing.Struct]
@@ -77,11 +80,22 @@ def declare(name: str, annotations: dict[str, Any], members: dict[str, Any]) -> 
         format += f"{count}{ctype._type_}"
         slots[key] = (f"_{key}_", ctype * count) if packers[key] else (key, ctype)
         if packers[key]:
-            members[key] = property(lambda self, key=key: self._held[key])  # type: ignore[misc]
+            members[key] = _held_property(key)
     members |= {"_defaults": defaults, "_packers": packers, "_format": packing.Struct(format)}
     cls: Any = type(name, (Struct,), members | {"_fields_": list(slots.values())})
     cls.FIELDS = {key: Field(annotations[key], getattr(cls, slot).offset) for key, (slot, _) in slots.items()}
     return cls
+
+
+def lend(cls: Any, inner: str, name: str) -> None:
+    """Let `s.name` stand for the number `s.inner.name`."""
+    holder = cls.FIELDS[inner]
+    cls.FIELDS[name] = holder.annotation.FIELDS[name]._replace(within=holder.offset)
+    get, put = (
+        operator.attrgetter(f"{inner}.{name}"),
+        lambda s, value: setattr(getattr(s, inner), name, value),
+    )
+    setattr(cls, name, property(get, put))
 
 
 def is_struct(annotation: Any) -> bool:
@@ -90,6 +104,13 @@ def is_struct(annotation: Any) -> bool:
 
 def is_routine(annotation: Any) -> bool:
     return typing.get_origin(annotation) is Callable
+
+
+def _held_property(name: str) -> property:
+    def fill(self: Any, array: Any) -> None:
+        self._held[name][...] = array
+
+    return property(lambda self: self._held[name], fill)
 
 
 def _rebuilt(cls: Any, values: dict[str, Any]) -> Any:

@@ -94,8 +94,11 @@ def column_norm(factor: Matrix, j: int) -> float:
 
 
 @compiled
-def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats) -> None:
-    """Make U the factor of decay·C + rate·vvᵀ in O(n²) (Krause and Igel, 2015). It destroys v."""
+def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats) -> float:
+    """Make U the factor of decay·C + rate·vvᵀ in O(n²) (Krause and Igel, 2015). It destroys v.
+
+    Returns the determinant of that matrix over that of decay·C.
+    """
     root_decay = math.sqrt(decay)
     rate /= decay
     b = 1.0
@@ -116,6 +119,7 @@ def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats
         v[k] = 0.0
         row[k] = pivot * keep
         b = grown
+    return b
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 A method is a module with `begin(domain, start, options)`, which makes its state, a struct. The module
 that declares that struct has a function for each field of `Steps`, with the state as its first argument.
+If its variables are correlated, `root_of_covariance(state, domain)` gives a U whose UᵀU has those correlations.
 Methods work on one candidate at a time, so a run can end inside a generation.
 """
 
@@ -12,7 +13,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from optimizer.arrays import Floats
+from optimizer.arrays import Floats, Matrix
 from optimizer.compiler.jit import Bound
 from optimizer.compiler.structs import struct
 from optimizer.engine.random import Rng
@@ -55,6 +56,14 @@ def steps_of(state: Any) -> Steps:
         adopt=Bound(module.adopt, state),
         describe=Bound(module.describe, state),
     )
+
+
+def root_of_covariance(steps: Steps, domain: Domain) -> Matrix | None:
+    """None if the variables are independent, or if the method is in Python and does not say."""
+    if not isinstance(steps.learn, Bound):
+        return None
+    root = getattr(sys.modules[type(steps.learn.state).__module__], "root_of_covariance", None)
+    return root and root(steps.learn.state, domain)
 
 
 class Setting(NamedTuple):

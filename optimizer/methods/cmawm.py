@@ -251,3 +251,7 @@ def describe(s: Cmawm, domain: Domain, out: Distribution) -> None:
     for j in range(domain.normal):
         out.std[j] = _std(s, j)
     out.sigma = s.sigma
+
+
+def root_of_covariance(s: Cmawm, domain: Domain) -> Matrix:
+    return s.factor

@@ -130,7 +130,7 @@ def take_step(s: Elitist, domain: Domain, rng: Rng, point: Floats) -> None:
 def adopt(s: Elitist, domain: Domain, point: Floats, f: float) -> None:
     s.f_mean = f
     copy(point, s.mean)
-    _survey_mean(s, domain)
+    survey_mean(s, domain)
 
 
 @compiled
@@ -139,27 +139,19 @@ def learn(s: Elitist, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop
         adopt(s, domain, point, f)
         return Stop.RUNNING
 
-    success = _is_success(s, domain, point, f)
+    success = is_success(s, domain, point, f)
     adapt_step_size(s, domain.normal, success)
     if success:
         adapt_covariance(s, domain.normal)
-        s.f_mean = f
-        copy(point, s.mean)
-        if not s.discretize_mean:
-            copy(s.sample[domain.reals :], s.mean[domain.reals :])
-        _survey_mean(s, domain)
-
-    if s.discretize_mean:
-        _correct_margin(s)
-    elif s.alpha > 0:
-        _correct_margin_off_level(s, domain)
+        move_mean(s, domain, point, f)
+    correct_margin(s, domain)
     if s.postprocess:
         s.sigma *= margin.move_scale_into_sigma(s.scaling)
     return check_limits(s, domain.normal)
 
 
 @compiled
-def _is_success(s: Elitist, domain: Domain, point: Floats, f: float) -> bool:
+def is_success(s: Elitist, domain: Domain, point: Floats, f: float) -> bool:
     if f > s.f_mean:
         return False
     if better(domain, f, point, s.f_mean, s.mean):
@@ -172,7 +164,17 @@ def _is_success(s: Elitist, domain: Domain, point: Floats, f: float) -> bool:
 
 @compiled
 def adapt_step_size(s: Elitist, n: int, success: bool) -> None:
+    smooth_success_rate(s, success)
+    scale_sigma(s, n)
+
+
+@compiled
+def smooth_success_rate(s: Elitist, success: bool) -> None:
     s.p_succ = (1.0 - s.c_p) * s.p_succ + s.c_p * success  # (28)
+
+
+@compiled
+def scale_sigma(s: Elitist, n: int) -> None:
     if n > 0:
         s.sigma *= math.exp(min((s.p_succ - s.p_target) / (s.damping * (1.0 - s.p_target)), 10.0))  # (29)
 
@@ -183,39 +185,64 @@ def adapt_covariance(s: Elitist, n: int) -> None:
     stalled = s.p_succ >= s.p_thresh
     weight = 0.0 if stalled else math.sqrt(gain)
     decay = 1.0 - s.c_1 + (s.c_1 * gain if stalled else 0.0)
-    c_c, c_1 = s.c_c, s.c_1
     for j in range(n):
-        s.path[j] = (1.0 - c_c) * s.path[j] + weight * s.y[j]  # (30)
-    for j in range(n):
-        s.root_diagonal[j] = math.sqrt(decay * s.root_diagonal[j] ** 2 + c_1 * s.path[j] ** 2)
-    copy(s.path, s.z)
-    linalg.rank_one_update(s.factor, n, decay, c_1, s.z)  # (31)
-    s.eigenvalue_floor *= decay
+        s.path[j] = (1.0 - s.c_c) * s.path[j] + weight * s.y[j]  # (30)
+    update_covariance(s, n, decay, s.c_1, s.path)  # (31)
 
 
 @compiled
-def _survey_mean(s: Elitist, domain: Domain) -> None:
+def update_covariance(s: Elitist, n: int, decay: float, rate: float, v: Floats) -> float:
+    """C = decay·C + rate·vvᵀ. The result is positive if C still is."""
+    for j in range(n):
+        s.root_diagonal[j] = math.sqrt(decay * s.root_diagonal[j] ** 2 + rate * v[j] ** 2)
+    copy(v, s.z)
+    growth = linalg.rank_one_update(s.factor, n, decay, rate, s.z)
+    s.eigenvalue_floor *= decay * min(growth, 1.0)
+    return growth
+
+
+@compiled
+def move_mean(s: Elitist, domain: Domain, point: Floats, f: float) -> None:
+    s.f_mean = f
+    copy(point, s.mean)
+    if not s.discretize_mean:
+        copy(s.sample[domain.reals :], s.mean[domain.reals :])
+    survey_mean(s, domain)
+
+
+@compiled
+def survey_mean(s: Elitist, domain: Domain) -> None:
     """Work out what bounds and the margin ask for, as long as m and C stay as they are."""
     for j in range(domain.reals):
         side = 1.0 if s.mean[j] >= domain.high[j] else -1.0 if s.mean[j] <= domain.low[j] else 0.0
         s.push[j] = side * s.bound_quantile * s.root_diagonal[j]
     for j in range(domain.reals, domain.normal):
-        lower, upper = thresholds(domain.axes[j], s.mean[j])
-        below_mean, above_mean = s.mean[j] - lower, upper - s.mean[j]
-        at_edge = max(below_mean, above_mean) == math.inf
-        # On a log scale the two thresholds differ in distance, and the farther one decides.
-        distance = min(below_mean, above_mean) if at_edge else max(below_mean, above_mean)
+        distance, at_edge = distance_to_threshold(s, domain, j)
         quantile = s.edge_quantile if at_edge else s.interior_quantile
-        s.needed[j] = max(distance, 1e-15) / (quantile * s.root_diagonal[j])  # (33), or (25)
+        s.needed[j] = distance / (quantile * s.root_diagonal[j])  # (33), or (25)
         s.pinned[j] = at_edge and s.pin_edges
 
 
 @compiled
-def _correct_margin(s: Elitist) -> None:
-    per_sigma = 1.0 / s.sigma
-    for j in range(len(s.scaling)):
-        needed, scaling = s.needed[j] * per_sigma, s.scaling[j]
-        s.scaling[j] = needed if s.pinned[j] | (needed > scaling) else scaling
+def distance_to_threshold(s: Elitist, domain: Domain, j: int) -> tuple[float, bool]:
+    """And whether the mean is at an end value."""
+    lower, upper = thresholds(domain.axes[j], s.mean[j])
+    below_mean, above_mean = s.mean[j] - lower, upper - s.mean[j]
+    at_edge = max(below_mean, above_mean) == math.inf
+    # On a log scale the two thresholds differ in distance, and the farther one decides.
+    distance = min(below_mean, above_mean) if at_edge else max(below_mean, above_mean)
+    return max(distance, 1e-15), at_edge
+
+
+@compiled
+def correct_margin(s: Elitist, domain: Domain) -> None:
+    if s.discretize_mean:
+        per_sigma = 1.0 / s.sigma
+        for j in range(len(s.scaling)):
+            needed, scaling = s.needed[j] * per_sigma, s.scaling[j]
+            s.scaling[j] = needed if s.pinned[j] | (needed > scaling) else scaling
+    elif s.alpha > 0:
+        _correct_margin_off_level(s, domain)
 
 
 @compiled
@@ -254,3 +281,7 @@ def describe(s: Elitist, domain: Domain, out: Distribution) -> None:
     for j in range(domain.normal):
         out.std[j] = s.sigma * s.scaling[j] * s.root_diagonal[j]
     out.sigma, out.f_mean = s.sigma, s.f_mean
+
+
+def root_of_covariance(s: Elitist, domain: Domain) -> Matrix:
+    return s.factor

@@ -1,29 +1,34 @@
 """Optimizers that we did not write. They run in Python, under our counter and our seeds."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import InPython
-from optimizer.engine.encoding import nearest_numbers
 from optimizer.engine.protocol import Distribution, Method, Setting, Steps
-from optimizer.errors import InputError
+from optimizer.errors import InputError, is_number
 from optimizer.options import Option, Options
+from optimizer.spaces import moments
 from optimizer.spaces.codec import Point
 from optimizer.spaces.space import Space, codec_of
 from optimizer.stops import Stop
 
-_SUPPLIED = ("seed", "x0", "budget")  # passed to a user's optimizer if its signature names them
-
 
 class AskTell(Protocol):
-    """It may also have an attribute `stop_reason`, and ends the trial by making that truthy."""
+    """It hands out a point or a generation of them, and is told the same with its value or values.
 
-    def ask(self) -> Point: ...
+    It may also have `mean`, `sigma` and `std`, for traces, and `stop_reason`, which ends the run once
+    it is truthy. For pycma's sake, a generation's `stop()` does that too, and `stds` stands for `std`.
+    """
 
-    def tell(self, x: Point, value: float, /) -> None: ...
+    def ask(self) -> Any: ...
+
+    def tell(self, x: Any, value: Any, /) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class PythonMethod(Method):
     _: KW_ONLY
     make: Callable[[Setting], AskTell]
     runs_python: bool = True
+    takes_x0: bool = True
 
     def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:
         adapter = _Adapter(self.make(setting), setting, numbers, distribution)
@@ -44,7 +50,9 @@ class PythonMethod(Method):
 
     def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
         declared = {option.name for option in self.options}
-        extra = [_unchecked(name, None) for name in given if self.takes_any_option and name not in declared]
+        extra = [
+            unchecked_option(name, None) for name in given if self.takes_any_option and name not in declared
+        ]
         return Method.resolve(replace(self, options=(*self.options, *extra)), space, given)
 
 
@@ -56,56 +64,57 @@ class _Adapter:
     ) -> None:
         self._search, self._codec = search, codec_of(setting.space)
         self._numbers, self._distribution = numbers, distribution
+        self._asked: Any = None
+        self._generation: list[Point] | None = None
+        self._values: list[float] = []  # of the generation, so far
+        # An elitist's mean is the first or the latest of its best points, so f(m) is known there.
+        self._best_f, self._best_points = math.inf, [numbers.copy()]
 
     def propose(self) -> None:
-        self._asked = self._search.ask()
+        if not self._values:
+            self._asked = self._search.ask()
+            self._generation = list(self._asked) if self._codec.is_generation(self._asked) else None
         try:
-            self._numbers[:] = self._codec.numbers(self._asked)
+            point = self._generation[len(self._values)] if self._generation else self._asked
+            self._numbers[:] = self._codec.numbers(point)
         except InputError as error:
             raise InputError(f"the optimizer asked for a point outside the space: {error}") from None
 
     def learn(self, value: float) -> Stop:
-        self._search.tell(self._asked, value)
-        return Stop.GAVE_UP if getattr(self._search, "stop_reason", None) else Stop.RUNNING
+        if value <= self._best_f:
+            first = self._best_points[:1] if value == self._best_f else []
+            self._best_f, self._best_points = value, [*first, self._numbers.copy()]
+        if self._generation is None:
+            self._search.tell(self._asked, value)
+            return self._stop_if(getattr(self._search, "stop_reason", None))
+        self._values.append(value)
+        if len(self._values) < len(self._generation):
+            return Stop.RUNNING
+        values, self._values = self._values, []
+        self._search.tell(self._asked, values)
+        stop = getattr(self._search, "stop", None)
+        return self._stop_if(getattr(self._search, "stop_reason", None) or (callable(stop) and stop()))
+
+    @staticmethod
+    def _stop_if(done: Any) -> Stop:
+        return Stop.GAVE_UP if done else Stop.RUNNING
 
     def describe(self) -> None:
-        pass
+        """An attribute of that name which is something else is no error, but no trace either."""
+        search, out = self._search, self._distribution
+        sigma, std = getattr(search, "sigma", None), getattr(search, "std", None)
+        out.sigma = sigma if is_number(sigma) else math.nan  # type: ignore[assignment]
+        out.std = moments.read_std(self._codec, getattr(search, "stds", None) if std is None else std)
+        mean = moments.read_numbers(self._codec, getattr(search, "mean", None))
+        out.mean = moments.coordinates_of_mean(self._codec.domain, mean)
+        if any(np.array_equal(mean, point) for point in self._best_points):
+            out.f_mean = self._best_f
 
 
-def _unchecked(name: str, default: Any) -> Option:
+def unchecked_option(name: str, default: Any) -> Option:
     def check(name: str, value: Any) -> Any:
         if value is inspect.Parameter.empty:
             raise InputError(f"the option {name} has no default, so the sweep must set it")
         return value
 
     return Option(name, default, check, "")
-
-
-def users_method(name: str, factory: Any) -> PythonMethod:
-    """`factory(space, seed=…, **options)` makes an ask/tell object. Its keywords are its options."""
-    if not callable(factory):
-        raise InputError(f"{name} must be a class or a function that makes an optimizer, not {factory!r}")
-    parameters = list(inspect.signature(factory).parameters.values())
-    if not parameters:
-        raise InputError(f"{name} must take the space as its first argument")
-    named = {p.name: p for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
-
-    def make(setting: Setting) -> AskTell:
-        supplied = {"seed": setting.seed, "budget": setting.budget}
-        if "x0" in named:
-            supplied["x0"] = codec_of(setting.space).point(
-                nearest_numbers(setting.domain, setting.start.mean)
-            )
-        wanted = {
-            key: value for key, value in supplied.items() if key in named or (takes_any and key == "seed")
-        }
-        return factory(setting.space, **wanted, **setting.options)
-
-    options = tuple(
-        _unchecked(p.name, p.default)
-        for p in named.values()
-        if p.name not in _SUPPLIED
-        and (p.default is p.empty or isinstance(p.default, str | int | float | None))
-    )
-    return PythonMethod(name, "a user's optimizer", options=options, make=make, takes_any_option=takes_any)

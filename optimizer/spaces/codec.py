@@ -53,20 +53,30 @@ class Codec:
     def numbers(self, point: Point) -> Floats:
         """The inverse of `point`. It refuses a point that is not in the space."""
         numbers = np.empty(len(self.variables))
-        for j, value in enumerate(self._values(point)):
-            variable = self.variables[j]
-            by_value = self.names is not None or j in self._numeric_choices
-            number: float | None
-            if isinstance(variable, Choice) and by_value:
-                number = variable.position(value)
-            else:
-                number = self.axes[j].legal(value)
-            if number is None:
-                raise InputError(f"{self._label(j)}: {value!r} is not a value of {variable!r}")
+        for j, value in enumerate(self.values(point)):
+            if (number := self.number(j, value)) is None:
+                raise InputError(f"{self._label(j)}: {value!r} is not a value of {self.variables[j]!r}")
             numbers[j] = number
         return numbers
 
-    def _values(self, point: Point) -> list[Any]:
+    def number(self, j: int, value: Any) -> float | None:
+        variable = self.variables[j]
+        if isinstance(variable, Choice) and (self.names is not None or j in self._numeric_choices):
+            return variable.position(value)
+        return self.axes[j].legal(value)
+
+    def is_generation(self, asked: Any) -> bool:
+        """Whether it is a list of points, and not one."""
+        if isinstance(asked, np.ndarray):
+            return asked.ndim == 2
+        return (
+            isinstance(asked, list | tuple)
+            and len(asked) > 0
+            and (isinstance(asked[0], Mapping | list | tuple) or np.ndim(asked[0]) > 0)
+        )
+
+    def values(self, point: Point) -> list[Any]:
+        """In the variables' order, unchecked."""
         if self.names is None:
             if (
                 isinstance(point, Mapping | str)

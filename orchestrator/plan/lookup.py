@@ -4,7 +4,7 @@ from benchmarks.catalog import FAMILIES, METHODS
 from benchmarks.problems.problem import Benchmark, Family, Problem, as_benchmark
 from optimizer.engine.protocol import Method
 from optimizer.errors import InputError, unknown
-from optimizer.methods.in_python import users_method
+from optimizer.methods.users import users_method
 from orchestrator.plan.importing import load, users_errors
 from orchestrator.plan.sweep import Sweep
 from orchestrator.plan.user_code import Code, imported_packages

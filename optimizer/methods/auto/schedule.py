@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from optimizer.arrays import Floats
+from optimizer.arrays import Floats, Matrix
 from optimizer.compiler.jit import compiled
 from optimizer.compiler.structs import struct
 from optimizer.engine import linalg
@@ -133,3 +133,7 @@ def describe(s: Auto, domain: Domain, out: Distribution) -> None:
         elitist.describe(s.climb.es, domain, out)
     else:
         population.describe(s.population, domain, out)
+
+
+def root_of_covariance(s: Auto, domain: Domain) -> Matrix:
+    return s.climb.es.factor if s.climbing else s.population.factor[:, np.argsort(s.population.order)]

@@ -1,0 +1,93 @@
+"""A distribution's mean and spread, between coordinates and what users see.
+
+For users a mean is a point whose integers need not be whole; a choice is the nearest one. A standard
+deviation has the same form, and is in the variable's own unit: in natural logarithms for a log range,
+and in positions for a choice.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from optimizer.arrays import Floats, Matrix
+from optimizer.errors import InputError, is_number
+from optimizer.spaces.codec import Codec, Point
+from optimizer.spaces.domain import Domain
+from optimizer.spaces.variables import Choice
+
+
+def mean_point(codec: Codec, mean: Floats, nearest: Floats) -> Point:
+    """`nearest` has the numbers of the legal point nearest to `mean`, which is in coordinates."""
+    values = codec.values(codec.point(nearest))
+    for axis, coordinate in zip(codec.domain.axes, mean.tolist(), strict=True):
+        number = (
+            math.exp(min(coordinate, 700))
+            if axis.log
+            else (axis.origin + coordinate * axis.stride) / axis.divisor
+        )
+        j = axis.position
+        if math.isnan(coordinate) or not isinstance(codec.variables[j], Choice):
+            # Rounding errors apart, a mean on a legal point is that very point.
+            values[j] = float(nearest[j] if math.isclose(number, nearest[j], rel_tol=1e-14) else number)
+    return _in_form(codec, values)
+
+
+def std_point(codec: Codec, std: Floats) -> Point:
+    return _in_form(codec, _own_std(codec, std).tolist())
+
+
+def covariance(codec: Codec, std: Floats, root: Matrix | None) -> Matrix:
+    """With the correlations of rootᵀ·root, or with none."""
+    domain, own = codec.domain, _own_std(codec, std)
+    correlation = np.eye(len(own))
+    if root is not None:
+        columns, places = root[:, : domain.normal], domain.axes["position"][: domain.normal]
+        columns = columns / np.linalg.norm(columns, axis=0)
+        correlation[np.ix_(places, places)] = columns.T @ columns
+    return np.where(correlation == 0, 0.0, correlation * np.outer(own, own))
+
+
+def read_numbers(codec: Codec, mean: Any) -> Floats:
+    """Of a mean that a user's optimizer shows. What cannot be read is NaN."""
+    numbers = [
+        codec.number(j, value) if isinstance(codec.variables[j], Choice) else value
+        for j, value in enumerate(_values(codec, mean))
+    ]
+    return np.array([number if is_number(number) else np.nan for number in numbers], float)
+
+
+def coordinates_of_mean(domain: Domain, numbers: Floats) -> Floats:
+    axes, free = domain.axes, numbers[domain.axes["position"]]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(axes["log"], np.log(free), (free * axes["divisor"] - axes["origin"]) / axes["stride"])
+
+
+def read_std(codec: Codec, std: Any) -> Floats:
+    """In coordinates. One number stands for all the variables."""
+    values = [std] * len(codec.variables) if is_number(std) else _values(codec, std)
+    own = np.array([value if is_number(value) else np.nan for value in values], float)
+    return own[codec.domain.axes["position"]] / _units(codec.domain)
+
+
+def _values(codec: Codec, given: Any) -> list[Any]:
+    if isinstance(given, np.ndarray) and given.shape == (len(codec.variables),):
+        return given.tolist()
+    try:
+        return codec.values(given)
+    except (InputError, TypeError):
+        return [None] * len(codec.variables)
+
+
+def _own_std(codec: Codec, std: Floats) -> Floats:
+    own = np.zeros(len(codec.variables))
+    own[codec.domain.axes["position"]] = std * _units(codec.domain)
+    return own
+
+
+def _units(domain: Domain) -> Floats:
+    return np.where(domain.axes["log"], 1.0, domain.axes["stride"] / domain.axes["divisor"])
+
+
+def _in_form(codec: Codec, values: list[Any]) -> Point:
+    return np.array(values, float) if codec.names is None else dict(zip(codec.names, values, strict=True))
