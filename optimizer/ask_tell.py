@@ -11,7 +11,7 @@ from optimizer.catalog import find_method
 from optimizer.compiler.jit import entry_point
 from optimizer.engine.encoding import nearest_numbers
 from optimizer.engine.protocol import Distribution, Method, Setting, root_of_covariance
-from optimizer.engine.run import UNLIMITED, Run, describe, start_run, step
+from optimizer.engine.run import UNLIMITED, Run, describe, first_candidate, start_run, step
 from optimizer.errors import InputError, objective_value, whole_number
 from optimizer.methods.in_python import PythonMethod
 from optimizer.methods.users import users_method
@@ -132,4 +132,6 @@ def checked_run(
         raise InputError(f"x0 is not in the space: {error}") from None
     if x0 is not None and isinstance(method, PythonMethod) and not method.takes_x0:
         raise InputError(f"x0 was given, but {method.name} has no parameter x0")
-    return start_run(method, Setting(space, codec.domain, start, seed, budget, resolved), target)
+    run = start_run(method, Setting(space, codec.domain, start, seed, budget, resolved), target)
+    entry_point(first_candidate)(run)
+    return run

@@ -1,9 +1,10 @@
 """How an optimizer declares its options, and how given values are checked against them."""
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from optimizer.errors import InputError, is_number, unknown, whole_number
 from optimizer.spaces.space import Space
@@ -63,3 +64,45 @@ def flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return bool(value)
+
+
+def resolve(
+    owner: str, options: Sequence[Option], takes_any: bool, space: Any, given: Mapping[str, Any]
+) -> Options:
+    """Every option's value on this space. `owner` completes "unknown …", as in "option of cmawm"."""
+    names = [option.name for option in options]
+    for name in given:
+        if name not in names and not takes_any:
+            raise unknown(owner, name, names)
+    resolved: Options = {}
+    for option in options:
+        value = given.get(option.name, option.default)
+        if isinstance(value, Formula):
+            value = value.compute(space, resolved)
+        resolved[option.name] = option.check(option.name, value)
+    return resolved | {name: value for name, value in given.items() if name not in names}
+
+
+class Keywords(NamedTuple):
+    """What a user's function takes after its first argument."""
+
+    names: list[str]
+    options: tuple[Option, ...]  # those that a sweep can write: they have a plain default, or none
+    takes_any: bool
+
+
+def keywords_of(function: Callable[..., Any], supplied: Collection[str] = ()) -> Keywords:
+    def check(name: str, value: Any) -> Any:
+        if value is inspect.Parameter.empty:
+            raise InputError(f"{name} has no default, so it must be set")
+        return value
+
+    parameters = list(inspect.signature(function).parameters.values())
+    named = [p for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    options = tuple(
+        Option(p.name, p.default, check, "")
+        for p in named
+        if p.name not in supplied
+        and (p.default is p.empty or isinstance(p.default, str | int | float | None))
+    )
+    return Keywords([p.name for p in named], options, any(p.kind == p.VAR_KEYWORD for p in parameters))

@@ -1,22 +1,40 @@
 """Sweeps, as a pipeline:
 
-    plan → execution → store → tracking
-                             ↘ analysis → report, paper
+    usercode, plan → execution → store → tracking
+                                       ↘ analysis → report, paper
 
-`load` is the public surface: it opens stored results in a notebook.
+`run` and `load` are the public surface, for scripts and notebooks.
 """
 
+import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from orchestrator.version import __version__ as __version__
+from orchestrator.constants import DEFAULT_OUT
+from orchestrator.constants import __version__ as __version__
 
 if TYPE_CHECKING:
     from orchestrator.analysis.frames import Results
 
-__all__ = ["load"]
+__all__ = ["load", "run"]
 
-DEFAULT_OUT = Path("marginlab-results")
+
+def run(
+    sweep: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    out: str | Path = DEFAULT_OUT,
+    **flags: Any,
+) -> "Results | None":
+    """Do what `marginlab run` does, and return what `load` does; a dry run returns None.
+
+    `sweep` is a sweep file's path, or a dict with its keys, in which `problem` and `optimizer` may also
+    be the objects themselves. The command's flags are keywords: `trials=20, options={"alpha": […]}`.
+    If this process has started Ray, the trials run there.
+    """
+    from orchestrator.cli import from_python
+
+    name = from_python.run(sweep, Path(out), flags)
+    return None if name is None else load(out, name)
 
 
 def load(out: str | Path = DEFAULT_OUT, name: str | None = None) -> "Results":

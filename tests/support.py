@@ -1,20 +1,23 @@
 """Ways to run trials and sweeps inside the test's own process."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.catalog import FAMILIES, METHODS
 from benchmarks.trials.trial import Trial
 from orchestrator.analysis.results import CellResults
-from orchestrator.execution.messages import Done
-from orchestrator.execution.runner import missing_work
+from orchestrator.execution import runner, trial_maker
+from orchestrator.execution.messages import Done, Failed
 from orchestrator.execution.worker import run_batch
 from orchestrator.plan.planner import plan
 from orchestrator.plan.request import Request
 from orchestrator.store.folder import Folder
-from orchestrator.store.writer import locked
+from orchestrator.store.writer import Writer
+from orchestrator.tracking.address import Address
 
 
 def trial(
@@ -33,21 +36,43 @@ def planned(**flags):
     return plan(Request(None, flags))
 
 
+class InProcess:
+    """In place of a `Cluster`: the workers' own code runs here, with no Ray."""
+
+    is_private = True
+
+    def __init__(self, part_size):
+        self.part_size = part_size
+
+    def schedule(self, _, work, equipped):
+        for whole in work:
+            trials = whole.trials
+            while trials:
+                batch = equipped(replace(whole, trials=trials[: self.part_size], seconds=math.inf))
+                for message in list(run_batch(batch)):
+                    yield batch, message
+                    trials = trials[
+                        len(message.trials) if isinstance(message, Done) else isinstance(message, Failed) :
+                    ]
+
+
+def run_here(root, sweep, part_size=1000):
+    """All that `run` does, but without Ray, MLflow or merging parts. Returns the sweep as it is stored."""
+    folder, workers = Folder(root), InProcess(part_size)
+    to = runner.Destinations(folder, Address.choose(folder, None), None, 1)
+    stand_ins = {
+        "_connect": lambda *_: nullcontext(workers),
+        "schedule": workers.schedule,
+        "FeederLink": mock.MagicMock(),
+    }
+    trial_maker._makers.clear()  # as a new worker has none
+    with mock.patch.multiple(runner, **stand_ins), mock.patch.object(Writer, "merge_trials"):
+        return runner.run_sweeps([sweep], to, mock.Mock(), lambda _: None).sweeps[0]
+
+
 def stored(root, sweep, part_size=1000):
-    """Run what is missing with the workers' own code, but without Ray or MLflow."""
-    folder = Folder(root)
-    with locked(folder) as writer:
-        folder.save_sweep(sweep)
-        for cell in sweep.cells:
-            writer.repair(cell)
-        for work in list(missing_work(folder, sweep)):
-            writer.begin_cell(work.cell, work.code)
-            for first in range(0, len(work.trials), part_size):
-                batch = replace(work, trials=work.trials[first : first + part_size], seconds=math.inf)
-                (done,) = (message for message in run_batch(batch) if isinstance(message, Done))
-                for dataset, content in done.parts.items():
-                    writer.add_part(dataset, work.cell, done.trials, content)
-    return folder
+    run_here(root, sweep, part_size)
+    return Folder(root)
 
 
 def invented(cell, evaluations=None, success=None, best_f=None):

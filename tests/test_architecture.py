@@ -1,6 +1,7 @@
 """Imports point one way, and each heavy library has one door. Imports inside functions count too."""
 
 import ast
+import functools
 import graphlib
 from pathlib import Path
 
@@ -13,7 +14,17 @@ LAYERS = {
     "": PACKAGES,
     "optimizer.": ["compiler", "spaces", "engine", "methods"],
     "benchmarks.": ["problems", "peers", "trials", "speed"],
-    "orchestrator.": ["plan", "store", "analysis", "report", "tracking", "execution", "paper", "cli"],
+    "orchestrator.": [
+        "usercode",
+        "plan",
+        "store",
+        "analysis",
+        "report",
+        "tracking",
+        "execution",
+        "paper",
+        "cli",
+    ],
 }
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -84,6 +95,7 @@ def test_no_underscored_name_is_imported_or_reached_for_from_another_package(pac
     def private(name):
         return name.startswith("_") and not name.endswith("__")
 
+    @functools.cache
     def nodes(below):
         return [
             n
@@ -92,8 +104,10 @@ def test_no_underscored_name_is_imported_or_reached_for_from_another_package(pac
             for n in ast.walk(ast.parse(path.read_text()))
         ]
 
+    @functools.cache
     def defined(below):
         names = {node.name for node in nodes(below) if isinstance(node, ast.FunctionDef)}
+        names |= {node.value for node in nodes(below) if isinstance(node, ast.Constant)}
         return names | {
             n.attr for n in nodes(below) if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)
         }

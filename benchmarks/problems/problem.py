@@ -1,15 +1,18 @@
 """A problem, and a named family of problems."""
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import Bound
 from optimizer.errors import InputError, is_number
+from optimizer.options import Option
 from optimizer.spaces.codec import Point
 from optimizer.spaces.domain import Domain, Start, coordinates, default_start
 from optimizer.spaces.space import Space, as_space, codec_of
@@ -22,7 +25,8 @@ class Problem:
     """An objective to minimise over a space.
 
     `f_optimum`, the least value, gives trials a target to reach. `x_optimum`, where it lies, gives
-    traces their distances. `x0` is evaluated first; by default trials start mid-range.
+    traces their distances. `x0` is evaluated first; by default trials start mid-range. `files` names
+    the data files or folders that it reads in ways that a sweep cannot see.
     """
 
     objective: Callable[[Point], float]
@@ -31,6 +35,7 @@ class Problem:
     f_optimum: float | None = None
     x_optimum: Point = None
     x0: Point = None
+    files: Sequence[str | os.PathLike[str]] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.objective):
@@ -38,6 +43,11 @@ class Problem:
         object.__setattr__(self, "space", as_space(self.space))
         if self.f_optimum is not None and not (is_number(self.f_optimum) and math.isfinite(self.f_optimum)):
             raise InputError(f"f_optimum must be a finite number, not {self.f_optimum!r}")
+        files: Any = [self.files] if isinstance(self.files, str | os.PathLike) else self.files
+        files = list(files) if isinstance(files, Iterable) else [files]
+        if not all(isinstance(file, str | os.PathLike) for file in files):
+            raise InputError(f"files must be a list of paths, not {self.files!r}")
+        object.__setattr__(self, "files", tuple(files))
         for name in ("x_optimum", "x0"):
             if (point := getattr(self, name)) is not None:
                 try:
@@ -86,6 +96,8 @@ class Family:
 
     name: str
     summary: str
-    build: Callable[[int, int], Benchmark]  # of (dim, instance); raises InputError if there is none
+    build: Callable[..., Benchmark]  # of (dim, instance, **params); raises InputError if there is none
     has_instances: bool = False
     fixed_dim: int | None = None
+    params: tuple[Option, ...] = ()
+    takes_any_param: bool = False

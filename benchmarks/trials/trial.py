@@ -15,7 +15,7 @@ from benchmarks.trials import loop
 from benchmarks.trials.trace import Trace, TraceLevel, on_grid
 from optimizer.compiler.jit import entry_point
 from optimizer.engine.protocol import Method, Setting
-from optimizer.engine.run import start_run
+from optimizer.engine.run import first_candidate, start_run
 from optimizer.errors import objective_value
 from optimizer.options import Options
 from optimizer.spaces.codec import Point
@@ -47,18 +47,24 @@ class Trial:
         budget: int,
         target: float | None,
         trace: TraceLevel = "none",
+        stop_after: int | None = None,
     ) -> None:
-        """`target` is a gap to the problem's optimum, or a plain value if that is unknown."""
+        """`target` is a gap to the problem's optimum, or a plain value if that is unknown.
+
+        `stop_after` cuts it short, and the method does not know of that.
+        """
         problem = as_benchmark(problem)
         self._objective, self._point_of = problem.objective, codec_of(problem.space).point
         self._has_target = target is not None
         setting = Setting(problem.space, problem.domain, problem.start(seed), seed, budget, options)
         threshold = None if target is None else target + (problem.f_optimum or 0.0)
         self._run = start_run(method, setting, threshold)
+        self._run.budget = min(budget, stop_after or budget)
         self._loop = loop.begin_loop(problem, self._run, trace)
         self._thinned = self._loop.rows[:0]
         self._compiled_objective = problem.compiled_objective is not None
-        # Here, so that it is compiled before the clock starts.
+        # Here, so that they are compiled before the clock starts.
+        self._first_candidate = entry_point(first_candidate)
         self._code: Any = entry_point(loop.advance if self._compiled_objective else loop.take)
         # An evaluation takes about N² · 0.5 ns. Python may take any time, so then the clock is asked after each.
         size = self._run.domain.size
@@ -77,6 +83,8 @@ class Trial:
     def advance(self) -> Trace:
         """Run one slice, and return the rows that it recorded. The next slice overwrites them."""
         began = time.perf_counter()
+        if self._run.evaluations == 0:
+            self._first_candidate(self._run)
         while self._evaluate() and time.perf_counter() - began < SLICE_SECONDS:
             pass
         recorded = Trace(self._loop.rows[: self._loop.filled])

@@ -11,6 +11,7 @@ import hashlib
 import logging
 import os
 import re
+import secrets
 import shutil
 import sys
 import tempfile
@@ -20,6 +21,8 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+from optimizer.compiler import IMPORTED_AT
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +35,7 @@ class Entry:
     def __init__(self, function: Callable[..., Any], signature: str, machine: str) -> None:
         package = function.__module__.partition(".")[0]
         name = f"{function.__module__}.{function.__qualname__}-{_digest(signature.encode())}"
-        self._path = _root() / _fingerprint(package, machine) / name
+        self._path = root() / _fingerprint(package, machine) / name
 
     def read(self) -> bytes | None:
         """If this gives None, the caller is about to compile, and the user is told so."""
@@ -69,14 +72,14 @@ def _say_once(message: str) -> None:
     log.warning(message)
 
 
-def _root() -> Path:
+def root() -> Path:
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     return Path(chosen, "marginlab") if chosen else platformdirs.user_cache_path("marginlab", appauthor=False)
 
 
-def _prune(root: Path) -> None:
+def _prune(cache: Path) -> None:
     with contextlib.suppress(OSError):  # another process may be pruning too
-        ours = [path for path in root.iterdir() if re.fullmatch("[0-9a-f]{16}", path.name)]
+        ours = [path for path in cache.iterdir() if re.fullmatch("[0-9a-f]{16}", path.name)]
         for used, folder in sorted(((path.stat().st_mtime, path) for path in ours), reverse=True)[
             KEPT_FOLDERS:
         ]:
@@ -87,8 +90,11 @@ def _prune(root: Path) -> None:
 @functools.cache
 def _fingerprint(package: str, machine: str) -> str:
     folders = [Path(sys.modules[name].__path__[0]) for name in sorted({"optimizer", package})]
-    sources = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
-    return _digest(f"{sys.implementation.cache_tag} {machine}".encode(), *sources)
+    paths = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
+    if any(IMPORTED_AT < path.stat().st_mtime <= time.time() for path in paths):
+        # An edit since the import: what is in memory is not what is on disk, so nobody may share this.
+        return secrets.token_hex(8)
+    return _digest(f"{sys.implementation.cache_tag} {machine}".encode(), *map(Path.read_bytes, paths))
 
 
 def _digest(*parts: bytes) -> str:

@@ -17,8 +17,8 @@ from optimizer.arrays import Floats, Matrix
 from optimizer.compiler.jit import Bound
 from optimizer.compiler.structs import struct
 from optimizer.engine.random import Rng
-from optimizer.errors import InputError, unknown
-from optimizer.options import Formula, Option, Options
+from optimizer.errors import InputError
+from optimizer.options import Option, Options, resolve
 from optimizer.spaces.domain import Domain, Start
 from optimizer.spaces.space import Space, codec_of
 from optimizer.stops import Stop
@@ -98,17 +98,7 @@ class Method:
         """Every option's value on this space."""
         if self.binary_only and not codec_of(space).is_binary:
             raise InputError(f"{self.name} works on binary variables only")
-        names = [option.name for option in self.options]
-        for name in given:
-            if name not in names:
-                raise unknown(f"option of {self.name}", name, names)
-        resolved: Options = {}
-        for option in self.options:
-            value = given.get(option.name, option.default)
-            if isinstance(value, Formula):
-                value = value.compute(space, resolved)
-            resolved[option.name] = option.check(option.name, value)
-        return resolved
+        return resolve(f"option of {self.name}", self.options, self.takes_any_option, space, given)
 
     def defaults(self, space: Space, names: Collection[str]) -> Options:
         """Of those options. Empty if some option has no default."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optimizer.arrays import Floats
-from optimizer.compiler.jit import compiled, entry_point
+from optimizer.compiler.jit import compiled
 from optimizer.compiler.structs import struct
 from optimizer.engine.encoding import copy, decode
 from optimizer.engine.order import better
@@ -41,13 +41,13 @@ class Run:
 
 
 def start_run(method: Method, setting: Setting, target: float | None) -> Run:
-    """A run with its first candidate."""
+    """A run that awaits its `first_candidate`."""
     domain, start = setting.domain, setting.start
     numbers = np.array(domain.template if start.numbers is None else start.numbers)
     mean, std = np.full((2, domain.size), np.nan)
     distribution = Distribution(mean=mean, std=std)
     steps = method.begin(setting, numbers, distribution)
-    run = Run(
+    return Run(
         method=steps,
         domain=domain,
         rng=seeded(setting.seed),
@@ -59,21 +59,24 @@ def start_run(method: Method, setting: Setting, target: float | None) -> Run:
         target=math.nan if target is None else float(target),
         at_start=start.numbers is not None and not steps.in_python,
     )
+
+
+@compiled
+def first_candidate(run: Run) -> None:
     if not run.at_start:
-        entry_point(next_candidate)(run)
-    return run
+        _next_candidate(run)
 
 
 @compiled
 def step(run: Run, f: float) -> int:
     """Take the value of `run.numbers`, write the next ones and return the `Stop`."""
     _take_value(run, f)
-    next_candidate(run)
+    _next_candidate(run)
     return run.stop
 
 
 @compiled
-def next_candidate(run: Run) -> None:
+def _next_candidate(run: Run) -> None:
     if not run.method.in_python:
         run.method.propose(run.domain, run.rng, run.point)
         decode(run.domain, run.point, run.numbers)

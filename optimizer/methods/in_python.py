@@ -1,9 +1,8 @@
 """Optimizers that we did not write. They run in Python, under our counter and our seeds."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,10 +11,9 @@ from optimizer.arrays import Floats
 from optimizer.compiler.jit import InPython
 from optimizer.engine.protocol import Distribution, Method, Setting, Steps
 from optimizer.errors import InputError, is_number
-from optimizer.options import Option, Options
 from optimizer.spaces import moments
 from optimizer.spaces.codec import Point
-from optimizer.spaces.space import Space, codec_of
+from optimizer.spaces.space import codec_of
 from optimizer.stops import Stop
 
 
@@ -47,13 +45,6 @@ class PythonMethod(Method):
             InPython(adapter.describe),
         )
         return Steps(propose=propose, learn=learn, adopt=learn, describe=describe, in_python=True)
-
-    def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
-        declared = {option.name for option in self.options}
-        extra = [
-            unchecked_option(name, None) for name in given if self.takes_any_option and name not in declared
-        ]
-        return Method.resolve(replace(self, options=(*self.options, *extra)), space, given)
 
 
 class _Adapter:
@@ -109,12 +100,3 @@ class _Adapter:
         out.mean = moments.coordinates_of_mean(self._codec.domain, mean)
         if any(np.array_equal(mean, point) for point in self._best_points):
             out.f_mean = self._best_f
-
-
-def unchecked_option(name: str, default: Any) -> Option:
-    def check(name: str, value: Any) -> Any:
-        if value is inspect.Parameter.empty:
-            raise InputError(f"the option {name} has no default, so the sweep must set it")
-        return value
-
-    return Option(name, default, check, "")

@@ -6,9 +6,10 @@ from typing import Any
 from optimizer.engine.encoding import nearest_numbers
 from optimizer.engine.protocol import Method, Setting
 from optimizer.errors import InputError
-from optimizer.methods.in_python import AskTell, PythonMethod, unchecked_option
+from optimizer.methods.in_python import AskTell, PythonMethod
 from optimizer.methods.variants.interface import Variant
 from optimizer.methods.variants.method import variant_method
+from optimizer.options import keywords_of
 from optimizer.spaces.space import codec_of
 
 _SUPPLIED = ("seed", "x0", "budget")  # passed to a user's optimizer if its signature names them
@@ -23,11 +24,9 @@ def users_method(name: str, factory: Any) -> Method:
         return variant_method(name, factory)
     if not callable(factory):
         raise InputError(f"{name} must be a class or a function that makes an optimizer, not {factory!r}")
-    parameters = list(inspect.signature(factory).parameters.values())
-    if not parameters:
+    if not inspect.signature(factory).parameters:
         raise InputError(f"{name} must take the space as its first argument")
-    named = {p.name: p for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
+    named, options, takes_any = keywords_of(factory, _SUPPLIED)
 
     def make(setting: Setting) -> AskTell:
         supplied = {"seed": setting.seed, "budget": setting.budget}
@@ -40,12 +39,6 @@ def users_method(name: str, factory: Any) -> Method:
         }
         return factory(setting.space, **wanted, **setting.options)
 
-    options = tuple(
-        unchecked_option(p.name, p.default)
-        for p in named.values()
-        if p.name not in _SUPPLIED
-        and (p.default is p.empty or isinstance(p.default, str | int | float | None))
-    )
     return PythonMethod(
         name,
         "a user's optimizer",

@@ -32,6 +32,14 @@ class Space:
             return f"Space({list(self.variables)!r})"
         return f"Space({dict(zip(self.names, self.variables, strict=True))!r})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is worked out from the variables, so that using a space leaves its pickle as it was."""
+        return {name: value for name, value in vars(self).items() if name not in ("_codec", "dim")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._codec = Codec(self.names, self.variables)
+
     @cached_property
     def dim(self) -> int:
         """N: the number of variables that are not fixed."""

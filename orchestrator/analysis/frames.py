@@ -10,10 +10,11 @@ import pandas as pd
 from optimizer.errors import InputError
 from orchestrator.analysis.rows import Row, cell_rows, trial_rows
 from orchestrator.store.folder import Dataset, Folder
+from orchestrator.store.records import Records
 
 
 class Results:
-    """Made by `orchestrator.load`. Tables have the fields of `marginlab results`, and `options.NAME`."""
+    """Made by `orchestrator.load`. Tables have the fields of `results`, `options.NAME` and `params.NAME`."""
 
     def __init__(self, out: Path, name: str | None) -> None:
         self._folder = Folder(out)
@@ -30,7 +31,8 @@ class Results:
 
     def trace(self, trial_id: str) -> pd.DataFrame:
         """The fullest trace that is stored."""
-        cell, _, trial = self._folder.find_trial(trial_id)
+        record, trial = Records(self._folder).find_trial(trial_id)
+        cell = record.cell
         for dataset in (Dataset.FULL_TRACES, Dataset.TRACES):
             if (
                 table := self._folder.trace_table(replace(cell, trials=trial + 1), trial, dataset)
@@ -44,5 +46,6 @@ class Results:
 
 def _frame(rows: Iterable[Row]) -> pd.DataFrame:
     return pd.DataFrame(
-        row | {f"options.{name}": value for name, value in row["options"].items()} for row in rows
+        row | {f"{key}.{name}": value for key in ("options", "params") for name, value in row[key].items()}
+        for row in rows
     )

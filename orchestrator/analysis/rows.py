@@ -48,7 +48,13 @@ def _identity(cell: Cell) -> Row:
 
 
 def _particulars(cell: Cell) -> Row:
-    return {"instance": cell.instance, "budget": cell.budget, "target": cell.target, "cell_id": cell.id}
+    return {
+        "instance": cell.instance,
+        "budget": cell.budget,
+        "target": cell.target,
+        "cell_id": cell.id,
+        "params": {name: _strict(value) for name, value in cell.params.items()},
+    }
 
 
 def _strict(value: Any) -> Any:

@@ -12,17 +12,18 @@ from scipy import stats
 from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.results import CellResults
 from orchestrator.analysis.summary import expected_running_time, quartiles
-from orchestrator.plan.labels import variant_labels
+from orchestrator.plan.labels import param_labels, variant_labels
 
 
 @dataclass(frozen=True)
 class Sample:
     variant: str
     cells: list[CellResults]
+    params: str = ""
 
     @property
     def problem(self) -> str:
-        return self.cells[0].cell.problem
+        return f"{self.cells[0].cell.problem} {self.params}".rstrip()
 
     @property
     def dim(self) -> int:
@@ -81,11 +82,13 @@ class Sample:
 
 def samples_of(cells: list[CellResults]) -> list[Sample]:
     """In the sweep's order, without the cells that have no trial yet."""
-    variants = variant_labels([results.cell for results in cells])
+    planned = [results.cell for results in cells]
+    variants, params = variant_labels(planned), param_labels(planned)
     pooled = defaultdict(list)
     for results in filter(len, cells):
-        pooled[results.cell.problem, results.cell.dim, variants[results.cell.id]].append(results)
-    return [Sample(variant, members) for (*_, variant), members in pooled.items()]
+        cell = results.cell
+        pooled[cell.problem, cell.dim, params[cell.id], variants[cell.id]].append(results)
+    return [Sample(variant, members, params) for (*_, params, variant), members in pooled.items()]
 
 
 def by_problem_and_dim(samples: list[Sample]) -> dict[tuple[str, int], list[Sample]]:

@@ -1,6 +1,7 @@
 """The command line. It parses and prints; each command imports what it needs only when it runs."""
 
 import errno
+import io
 import os
 import signal
 import sys
@@ -12,9 +13,12 @@ from orchestrator.cli.common import BAD_INPUT, INCOMPLETE, app
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    terminal.show_log()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=terminal.SPELT_OUT)
     try:
-        app(prog_name="marginlab")
+        with terminal.showing_log():
+            app(prog_name="marginlab")
     except InputError as error:
         terminal.complain(str(error))
         sys.exit(BAD_INPUT)

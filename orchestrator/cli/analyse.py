@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from orchestrator import DEFAULT_OUT
 from orchestrator.cli import terminal
 from orchestrator.cli.common import (
     INCOMPLETE,
@@ -19,7 +18,7 @@ from orchestrator.cli.common import (
     app,
     reporting_mlflow_faults,
 )
-from orchestrator.cli.running import announce, choose_destinations, execute
+from orchestrator.constants import DEFAULT_OUT
 
 if TYPE_CHECKING:
     from orchestrator.store.folder import Folder
@@ -114,12 +113,13 @@ def reproduce(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Redo the paper, and say which of its claims hold."""
+    from orchestrator.cli.sweeping import How, choose_destinations, execute
     from orchestrator.paper.experiments import paper_sweeps
 
-    sweeps = paper_sweeps(quick)
-    destinations = choose_destinations(out, tracking_uri, ray_address, workers)
-    announce(list(sweeps.values()), destinations)
-    complete = execute(list(sweeps.values()), destinations, out)
+    planned, how = paper_sweeps(quick), How(out, tracking_uri, ray_address, workers)
+    destinations = choose_destinations(how)
+    tally = execute(list(planned.values()), destinations, how)
+    sweeps = dict(zip(planned, tally.sweeps, strict=True))
 
     from orchestrator.paper.reproduction import REDUCED, verdict, write_reproduction
 
@@ -139,7 +139,7 @@ def reproduce(
         into,
         metrics,
     )
-    raise typer.Exit(0 if complete else INCOMPLETE)
+    raise typer.Exit(0 if tally.is_complete else INCOMPLETE)
 
 
 def _log_summary(

@@ -8,9 +8,8 @@ from typing import Annotated
 
 import typer
 
-from orchestrator import DEFAULT_OUT
 from orchestrator.cli import terminal
-from orchestrator.version import __version__
+from orchestrator.constants import DEFAULT_OUT, __version__
 
 INCOMPLETE, BAD_INPUT = 1, 2  # exit statuses; Typer gives 130 for an interruption
 

@@ -1,6 +1,7 @@
 """Rows of results, written to standard output."""
 
 import csv
+import io
 import json
 import sys
 from collections.abc import Iterable
@@ -12,11 +13,11 @@ import pyarrow.parquet as pq
 from optimizer.errors import InputError
 from orchestrator.analysis.rows import Row
 from orchestrator.cli.terminal import print_table
-from orchestrator.plan.labels import variant_labels
+from orchestrator.plan.labels import problem_labels, variant_labels
 from orchestrator.plan.sweep import Sweep
 from orchestrator.report.text import cell_table, number
 
-_AS_JSON = ("options", "best_x")  # in formats whose cells are flat
+_AS_JSON = ("options", "params", "best_x")  # in formats whose cells are flat
 
 
 def write_json(rows: Iterable[Row]) -> None:
@@ -29,6 +30,8 @@ def write_json(rows: Iterable[Row]) -> None:
 
 
 def write_csv(rows: Iterable[Row]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # it is data, so no sign may be spelt out
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for position, row in enumerate(map(_flat, rows)):
         if position == 0:
@@ -59,10 +62,15 @@ def print_cells(sweep: Sweep, rows: Iterable[Row], most: int | None = None) -> N
 
 
 def print_trials(sweep: Sweep, rows: Iterable[Row]) -> None:
-    variants = variant_labels(sweep.cells)
+    variants, problems = variant_labels(sweep.cells), problem_labels(sweep.cells)
     header = ["trial id", "problem", "variant", "stop", "dim", "evaluations", "best f"]
     lines = [
-        [row["trial_id"], row["problem"], variants[row["cell_id"]], row["error"] or row["stop_reason"]]
+        [
+            row["trial_id"],
+            problems[row["cell_id"]],
+            variants[row["cell_id"]],
+            row["error"] or row["stop_reason"],
+        ]
         + [number(row[key]) for key in ("dim", "evaluations", "best_f")]
         for row in rows
     ]

@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from orchestrator import DEFAULT_OUT
 from orchestrator.cli import terminal
 from orchestrator.cli.common import (
     INCOMPLETE,
@@ -16,6 +15,7 @@ from orchestrator.cli.common import (
     command_line,
     reporting_mlflow_faults,
 )
+from orchestrator.constants import DEFAULT_OUT
 
 
 class Format(StrEnum):

@@ -1,13 +1,19 @@
 """Messages and progress on standard error, and tables on standard output. Users' text is never markup."""
 
+import codecs
 import contextlib
 import logging
+import os
 import re
+import sys
+import textwrap
 import time
+import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from rich import box, progress
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -15,6 +21,29 @@ from rich.text import Text
 _messages = Console(stderr=True, highlight=False, soft_wrap=True)
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _PLAIN_PROGRESS_SECONDS = 10
+_UNLIMITED, _LEAST_PROSE = 10_000, 24  # columns
+
+SPELT_OUT = "marginlab"  # what to do with a sign that a stream's encoding lacks
+_SPELLINGS = {
+    "α": "alpha",
+    "σ": "sigma",
+    "λ": "lambda",
+    "µ": "u",
+    "×": "x",
+    "·": "*",
+    "–": "-",
+    "−": "-",
+    "…": "...",
+    "∞": "inf",
+    "≤": "<=",
+    "≥": ">=",
+    "§": "S",
+    "²": "^2",
+    "⁵": "^5",
+    "⁶": "^6",
+    "±": "+-",
+    "�": "?",
+}
 
 
 def _text(content: str, style: str = "") -> Text:
@@ -37,9 +66,30 @@ class _Log(logging.Handler):
             _messages.print(Text("note: ", "yellow") + _text(record.getMessage()))
 
 
-def show_log() -> None:
+@contextlib.contextmanager
+def showing_log() -> Iterator[None]:
     log = logging.getLogger("orchestrator")
+    before = log.handlers, log.propagate
     log.handlers, log.propagate = [_Log()], False
+    try:
+        yield
+    finally:
+        log.handlers, log.propagate = before
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    signs = error.object[error.start : error.end]
+    plain = (_SPELLINGS.get(sign) or unicodedata.normalize("NFKC", sign) for sign in signs)
+    return "".join(plain).encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error(SPELT_OUT, _spell_out)
+
+
+def encodable(text: str, stream: Any) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, SPELT_OUT).decode(encoding)
 
 
 def print_lines(lines: Sequence[str]) -> None:
@@ -47,19 +97,44 @@ def print_lines(lines: Sequence[str]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
-    """Nothing is cut short: a number that lost its last digits would mislead. Only closing prose wraps."""
-    console = Console(highlight=False)
-    wraps = console.is_terminal and text_columns == len(header) and console.width >= 80
+    """Nothing is cut short: a number that lost its last digits would mislead.
+
+    On a terminal that is too narrow, closing prose wraps, and any other table becomes a list of records.
+    """
+    console = Console(highlight=False, force_jupyter=False)
+    room = console.width if console.is_terminal or "COLUMNS" in os.environ else _UNLIMITED
+    header, *rows = ([encodable(_text(text).plain, sys.stdout) for text in row] for row in (header, *rows))
+    widths = [max(map(cell_len, column)) + 3 for column in zip(header, *rows, strict=True)]
+    wraps = text_columns == len(header) and sum(widths[:-1]) + _LEAST_PROSE <= room
+    if sum(widths) - 3 > room and not wraps:
+        _print_records(header, rows, room)
+        return
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for position, name in enumerate(header):
         justify: Literal["left", "right"] = "left" if position < text_columns else "right"
-        table.add_column(_text(name), justify=justify, no_wrap=position < len(header) - 1, overflow="fold")
+        table.add_column(Text(name), justify=justify, no_wrap=position < len(header) - 1, overflow="fold")
     for row in rows:
-        table.add_row(*map(_text, row))
-    console.width = console.width if wraps else 10_000
+        table.add_row(*map(Text, row))
+    console.width = room
     with console.capture() as drawn:
         console.print(table)
     print("\n".join(line.rstrip() for line in drawn.get().splitlines()), flush=True)
+
+
+def _print_records(header: Sequence[str], rows: Sequence[Sequence[str]], room: int) -> None:
+    indent = max(map(len, header)) + 2
+    for row in rows:
+        for name, text in zip(header, row, strict=True):
+            print(
+                textwrap.fill(
+                    text.strip() or "–",
+                    max(room, indent + 10),
+                    initial_indent=name.strip().ljust(indent),
+                    subsequent_indent=" " * indent,
+                    break_on_hyphens=False,
+                )
+            )
+        print(flush=True)
 
 
 class Progress:

@@ -1,6 +1,7 @@
 """Ray: starting or joining it, and streaming batches through it. No other module imports Ray."""
 
 import contextlib
+import functools
 import logging
 import os
 import pickle
@@ -8,7 +9,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 from unittest import mock
 
@@ -16,15 +17,19 @@ from optimizer.errors import InputError
 from orchestrator.execution import ray_setup
 from orchestrator.execution.messages import Batch, Ended, Message, Preparing, Unfit
 from orchestrator.execution.requirements import Requirements, complaint, requirements
-from orchestrator.plan.user_code import OUR_PACKAGES
+from orchestrator.usercode.contents import OUR_PACKAGES
 
 Task = Any  # a ray.ObjectRefGenerator
+
+CALLERS = "the caller's"  # in place of an address: the Ray that this process is connected to already
 
 _NODE_LABEL = "ray.io/node-id"
 _NODE_CHECK_SECONDS = 120
 
 
-def _task(required: Requirements, folder: str, pickled_batch: bytes | None) -> Iterator[Message]:
+def _task(
+    required: Requirements, pickled_batch: bytes | None, pickled_bundle: bytes | None
+) -> Iterator[Message]:
     """Runs on a worker. The batch stays pickled until its packages are known to be there."""
     import ray
 
@@ -34,17 +39,30 @@ def _task(required: Requirements, folder: str, pickled_batch: bytes | None) -> I
         yield Preparing()
         from orchestrator.execution.worker import run_batch
 
-        # Where the driver's folder exists, a user's relative paths work as they do there.
-        with contextlib.suppress(OSError):
-            os.chdir(folder)
-        yield from run_batch(pickle.loads(pickled_batch))
+        _let_children_be_ended()
+        yield from run_batch(
+            replace(pickle.loads(pickled_batch), bundle=pickled_bundle and pickle.loads(pickled_bundle))
+        )
+
+
+@functools.cache
+def _let_children_be_ended() -> None:
+    """A forked child would keep Ray's handler and outlive SIGTERM, and a `Pool` would wait for it for good."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+
+
+def callers_ray_is_running() -> bool:
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
 class Cluster:
-    def __init__(self, required: Requirements) -> None:
+    def __init__(self, required: Requirements, is_private: bool) -> None:
         import ray
 
         self._ray: Any = ray
+        self.is_private = is_private
+        self._bundles: dict[str, Any] = {}  # in Ray's object store
         self._required = required
         # The scheduler retries, since only it knows which trials of a batch are already stored.
         self._remote = self._ray.remote(num_cpus=1, max_retries=0, _generator_backpressure_num_objects=4)(
@@ -60,7 +78,12 @@ class Cluster:
         return self._cores
 
     def submit(self, batch: Batch) -> Task:
-        return self._remote.remote(self._required, str(Path.cwd()), pickle.dumps(batch))
+        bundle = batch.bundle
+        if bundle and bundle.key not in self._bundles:
+            self._bundles[bundle.key] = self._ray.put(pickle.dumps(bundle))
+        return self._remote.remote(
+            self._required, pickle.dumps(replace(batch, bundle=None)), bundle and self._bundles[bundle.key]
+        )
 
     def receive(self, tasks: list[Task], patience: float) -> Iterator[tuple[Task, Message]]:
         """One message from each task that has one."""
@@ -92,7 +115,7 @@ class Cluster:
         ]
         pending = {
             self._remote.options(num_cpus=0, label_selector={_NODE_LABEL: node}).remote(
-                self._required, "", None
+                self._required, None, None
             ): node
             for node in nodes
         }
@@ -124,12 +147,19 @@ class Cluster:
 @contextlib.contextmanager
 def connected(address: str | None, workers: int, modules: Iterable[str]) -> Iterator[Cluster]:
     """The user's cluster at `address`, or else a private Ray on loopback that ends with this block."""
+    if address == CALLERS:
+        cluster = Cluster(requirements(modules), is_private=False)
+        cluster.check_nodes()
+        yield cluster
+        return
     os.environ.update(ray_setup.ANY_RAY if address else ray_setup.private_ray_environment())
     on_terminate = signal.getsignal(signal.SIGTERM)
     import ray
 
     quiet: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
-    with ray_setup.scratch_folder() as scratch:
+    # Whatever `log_to_driver` says, Ray prints a worker's death in colours, on standard output.
+    silenced = mock.patch("ray._private.worker.print_to_stdstream")
+    with silenced, ray_setup.scratch_folder() as scratch:
         try:
             # Workers search the driver's folder first, where a user's own optimizer.py would hide ours.
             with contextlib.chdir(scratch):
@@ -139,7 +169,7 @@ def connected(address: str | None, workers: int, modules: Iterable[str]) -> Iter
                     with without_dashboard():
                         ray.init(**private_node(workers), address="local", _temp_dir=str(scratch), **quiet)
             signal.signal(signal.SIGTERM, on_terminate)  # Ray has put its own there
-            cluster = Cluster(requirements(modules) if address else ())
+            cluster = Cluster(requirements(modules) if address else (), is_private=not address)
             if address:
                 cluster.check_nodes()
             yield cluster

@@ -8,10 +8,21 @@ if TYPE_CHECKING:
 
     from benchmarks.trials.trace import TraceLevel
     from orchestrator.plan.sweep import Cell
-    from orchestrator.plan.user_code import Code
     from orchestrator.store.folder import Dataset
+    from orchestrator.usercode.sources import Code
+    from orchestrator.usercode.watching import Seen
 
 HEARTBEAT_SECONDS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """A user's code with the files that go along. Many batches share one, so it travels once."""
+
+    code: "dict[str, Code]"
+    folder: str  # the driver's current one
+    files: dict[str, bytes]  # by absolute path
+    key: str  # stands for all three
 
 
 @dataclass(frozen=True)
@@ -19,11 +30,13 @@ class Batch:
     """Consecutive trials of one cell: one Ray task."""
 
     cell: "Cell"
-    code: "dict[str, Code]"
     trials: range
     datasets: "frozenset[Dataset]"  # what the store lacks for them
     trace: "TraceLevel"
     timeout: float | None
+    bundle: Bundle | None = None
+    made_by: str = ""
+    stop_after: int | None = None  # evaluations
     seconds: float = 0.0  # after so long, the worker hands the remaining trials back
     crashes: int = 0
 
@@ -52,6 +65,8 @@ class Done:
     trials: range
     parts: "dict[Dataset, bytes]"
     seconds: float
+    source: str  # the digest of our own code, as the worker has it
+    seen: "Seen | None"  # by a user's code
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,24 @@
-"""One `run`: find what is missing, run it, store it, and keep MLflow fed."""
+"""One `run`: find what is missing or outdated, run it, store it, and keep MLflow fed."""
 
 import contextlib
-import logging
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+import functools
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from optimizer.errors import InputError
 from orchestrator.execution import cluster, ray_setup
-from orchestrator.execution.messages import Batch, Done, Ended, Failed, FullRows, Heartbeat, Message
+from orchestrator.execution.freshness import Matching
+from orchestrator.execution.inputs import Inputs
+from orchestrator.execution.messages import Batch, Message
+from orchestrator.execution.probe import ProbeFailed, probe
+from orchestrator.execution.recorder import Progress, Recorder
 from orchestrator.execution.scheduler import schedule
+from orchestrator.execution.witness import testify
 from orchestrator.plan.lookup import libraries_of
 from orchestrator.plan.sweep import Cell, Sweep
-from orchestrator.store.folder import Dataset, Folder
-from orchestrator.store.writer import Writer, gaps, locked
+from orchestrator.store.folder import Folder
+from orchestrator.store.writer import gaps, locked
 from orchestrator.tracking.address import Address
 from orchestrator.tracking.feeder_link import FeederLink
-from orchestrator.tracking.selection import is_followed_live
-
-log = logging.getLogger(__name__)
-
-_FAILURES_SHOWN = 20
 
 
 @dataclass(frozen=True)
@@ -36,50 +33,51 @@ class Destinations:
 
 @dataclass
 class Tally:
+    sweeps: list[Sweep]  # with the ids that their trials are stored under
     failed: int = 0
     tracking_fault: str | None = None  # why MLflow is behind
 
-
-class Progress(Protocol):
-    def stage(self, name: str, total: int | None = None) -> None: ...
-
-    def advance(self, amount: int) -> None: ...
+    @property
+    def is_complete(self) -> bool:
+        return not self.failed and not self.tracking_fault
 
 
 def run_sweeps(
-    sweeps: Sequence[Sweep], destinations: Destinations, progress: Progress, fail_fast: bool = False
+    sweeps: Sequence[Sweep],
+    to: Destinations,
+    progress: Progress,
+    announce: Callable[[list[Sweep]], None],
+    fail_fast: bool = False,
 ) -> Tally:
-    """Run the sweeps in turn, on one Ray, which starts only if a trial is missing."""
-    tally = Tally()
-    with contextlib.ExitStack() as stack:
-        writer = stack.enter_context(locked(destinations.folder))
-        feeder = stack.enter_context(
-            FeederLink(destinations.folder, destinations.tracking, [sweep.name for sweep in sweeps])
-        )
+    """Run the sweeps in turn, on one Ray, which starts only if a trial has to run."""
+    names = [sweep.name for sweep in sweeps]
+    with locked(to.folder) as writer, FeederLink(to.folder, to.tracking, names) as feeder:
         progress.stage("starting")
-        for sweep in sweeps:
-            for cell in sweep.cells:
-                writer.repair(cell)
-        if not destinations.tracking.is_default:
+        if not to.tracking.is_default:
             feeder.wait_until_connected()
+        with contextlib.ExitStack() as stack:
+            workers = _Workers(functools.cache(lambda: stack.enter_context(_connect(sweeps, to))), to)
+            inputs = [Inputs(sweep) for sweep in sweeps]
+            tally = Tally([workers.settle(*pair, progress) for pair in zip(sweeps, inputs, strict=True)])
+            for cell in (cell for sweep in tally.sweeps for cell in sweep.cells):
+                writer.repair(cell)
+            announce(tally.sweeps)
 
-        with contextlib.ExitStack() as ray_stack:
-            workers = None
-            for sweep in sweeps:
-                work = list(missing_work(destinations.folder, sweep))
-                if work and workers is None:
-                    workers = ray_stack.enter_context(_connect(sweeps, destinations))
-                if workers:
-                    _try_users_code(workers, work)
+            for sweep, its_inputs in zip(tally.sweeps, inputs, strict=True):
+                work = list(missing_work(to.folder, sweep))
+                workers.probe(sweep, [(batch.cell, batch.trials.start) for batch in work], its_inputs)
                 feeder.wait_until_connected()
-                destinations.folder.save_sweep(replace(sweep, tracking_uri=destinations.tracking.to_store))
-                running = {batch.cell.id: batch for batch in work}
-                for batch in running.values():
-                    writer.begin_cell(batch.cell, batch.code)
-                feeder.follow(sweep, list(running))
-                if workers and work:
-                    progress.stage(sweep.name, sum(len(batch.trials) for batch in work))
-                    _Recorder(sweep, writer, feeder, progress, tally).run(workers, work, fail_fast)
+                to.folder.save_sweep(replace(sweep, tracking_uri=to.tracking.to_store))
+                recorder = Recorder(sweep, its_inputs, writer, feeder, progress, tally.failed)
+                recorder.expect(work)
+                feeder.follow(sweep, list(recorder.outstanding))
+                progress.stage(sweep.name, recorder.outstanding.total())
+                with contextlib.closing(workers.run(its_inputs, work)) as messages:
+                    for batch, message in messages:
+                        recorder.record(batch, message)
+                        if fail_fast and recorder.failed:
+                            break
+                tally.failed = recorder.failed
                 if fail_fast and tally.failed:
                     break
         writer.clear_live()
@@ -91,99 +89,36 @@ def run_sweeps(
 def missing_work(folder: Folder, sweep: Sweep) -> Iterator[Batch]:
     for cell in sweep.cells:
         for gap in gaps(folder, cell, sweep.trace):
-            yield Batch(cell, sweep.code_for(cell), gap.trials, gap.datasets, sweep.trace, sweep.timeout)
+            yield Batch(cell, gap.trials, gap.datasets, sweep.trace, sweep.timeout)
 
 
-def _connect(
-    sweeps: Sequence[Sweep], destinations: Destinations
-) -> contextlib.AbstractContextManager[cluster.Cluster]:
-    if destinations.ray_address:
-        ray_setup.check_reachable(destinations.ray_address)
-    libraries = (library for sweep in sweeps for library in libraries_of(sweep))
-    return cluster.connected(destinations.ray_address, destinations.workers, libraries)
+@dataclass(frozen=True)
+class _Workers:
+    connected: Callable[[], cluster.Cluster]
+    to: Destinations
+
+    def run(self, inputs: Inputs, work: Iterable[Batch]) -> Generator[tuple[Batch, Message], None, None]:
+        if batches := list(work):
+            yield from schedule(self.connected(), batches, inputs.equipped)
+
+    def probe(self, sweep: Sweep, first_trials: list[tuple[Cell, int]], inputs: Inputs) -> None:
+        if first_trials:
+            probe(
+                sweep, first_trials, inputs, functools.partial(self.run, inputs), self.connected().is_private
+            )
+
+    def settle(self, sweep: Sweep, inputs: Inputs, progress: Progress) -> Sweep:
+        matching, run = Matching(self.to.folder, sweep, inputs), functools.partial(self.run, inputs)
+        if matching.doubtful:
+            progress.stage("checking stored trials")
+            with contextlib.suppress(ProbeFailed):  # it is for the files that it finds; the witnesses decide
+                self.probe(sweep, [(cell, 0) for cell in matching.doubtful], inputs)
+            matching.hear(lambda cells: testify(self.to.folder, inputs, cells, sweep.timeout, run))
+        return matching.settled()
 
 
-def _try_users_code(workers: cluster.Cluster, work: list[Batch]) -> None:
-    """One evaluation with each of the user's problems and optimizers, on a worker. Nothing is stored."""
-    first_use = {name: batch for batch in reversed(work) for name in batch.code}
-    probes = {
-        batch.cell.id: replace(
-            batch,
-            cell=replace(batch.cell, budget=1),
-            trials=batch.trials[:1],
-            datasets=frozenset(),
-            trace="none",
-        )
-        for batch in first_use.values()
-    }
-    with contextlib.closing(schedule(workers, probes.values())) as messages:
-        for batch, message in messages:
-            if isinstance(message, Failed):
-                what = f"{batch.cell.optimizer} on {batch.cell.problem}"
-                raise InputError(
-                    f"the first evaluation of {what} failed, so nothing was run: {message.error}"
-                )
-
-
-@dataclass
-class _Recorder:
-    """Stores what the workers report about one sweep."""
-
-    sweep: Sweep
-    writer: Writer
-    feeder: FeederLink
-    progress: Progress
-    tally: Tally
-    outstanding: Counter[str] = field(default_factory=Counter)
-    live: set[tuple[str, int]] = field(default_factory=set)
-
-    def run(self, workers: cluster.Cluster, work: list[Batch], fail_fast: bool) -> None:
-        for batch in work:
-            self.outstanding[batch.cell.id] += len(batch.trials)
-        with contextlib.closing(schedule(workers, work)) as messages:
-            for batch, message in messages:
-                self._record(batch, message)
-                if fail_fast and self.tally.failed:
-                    return
-
-    def _record(self, batch: Batch, message: Message) -> None:
-        cell, writer = batch.cell, self.writer
-        match message:
-            case Done(trials, parts):
-                for dataset, content in parts.items():
-                    writer.add_part(dataset, cell, trials, content)
-                self._settle(cell, trials)
-            case Failed(trial, error, details):
-                writer.end_full_trace(cell, trial, keep=False)
-                writer.add_failure(cell, trial, error, details)
-                self._announce_failure(cell, trial, error)
-                self._settle(cell, range(trial, trial + 1))
-            case FullRows(trial, rows, last):
-                writer.extend_full_trace(cell, trial, rows)
-                if last:
-                    writer.end_full_trace(cell, trial, keep=True)
-            case Heartbeat(trial, bytes(trace), seconds) if is_followed_live(self.sweep, trial, seconds):
-                writer.add_part(Dataset.LIVE, cell, range(trial, trial + 1), trace)
-                self.live.add((cell.id, trial))
-                self.feeder.changed(self.sweep, cell, settled=False)
-            case Ended():
-                for trial in batch.trials if Dataset.FULL_TRACES in batch.datasets else ():
-                    writer.end_full_trace(cell, trial, keep=False)
-
-    def _settle(self, cell: Cell, trials: range) -> None:
-        for key in [key for key in self.live if key[0] == cell.id and key[1] in trials]:
-            self.live.remove(key)
-            self.writer.end_live_trace(cell, key[1])
-        self.outstanding[cell.id] -= len(trials)
-        if settled := self.outstanding[cell.id] == 0:
-            self.writer.merge_trials(cell)
-        self.feeder.changed(self.sweep, cell, settled)
-        self.progress.advance(len(trials))
-
-    def _announce_failure(self, cell: Cell, trial: int, error: str) -> None:
-        self.tally.failed += 1
-        if self.tally.failed <= _FAILURES_SHOWN:
-            what = f"{cell.optimizer} on {cell.problem}, dim {cell.dim}"
-            log.error("trial %s (%s) failed: %s", cell.trial_id(trial), what, error)
-        elif self.tally.failed == _FAILURES_SHOWN + 1:
-            log.error("more trials are failing; `marginlab results --per-trial` lists them all")
+def _connect(sweeps: Sequence[Sweep], to: Destinations) -> contextlib.AbstractContextManager[cluster.Cluster]:
+    if to.ray_address and to.ray_address != cluster.CALLERS:
+        ray_setup.check_reachable(to.ray_address)
+    libraries = (library for sweep in sweeps for library in libraries_of(sweep.cells, sweep.code.values()))
+    return cluster.connected(to.ray_address, to.workers, libraries)

@@ -7,7 +7,7 @@ again trial by trial, and only a trial that was alone is ever blamed.
 import logging
 import math
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from orchestrator.execution.backlog import Backlog
@@ -36,7 +36,9 @@ class _Flight:
     deadline: float = math.inf  # for its next message; none while it waits for a core
 
 
-def schedule(cluster: Cluster, work: Iterable[Batch]) -> Generator[tuple[Batch, Message], None, None]:
+def schedule(
+    cluster: Cluster, work: Iterable[Batch], equipped: Callable[[Batch], Batch]
+) -> Generator[tuple[Batch, Message], None, None]:
     """Run `work`, and pass on what the workers report. `Ended` names the trials that will run again."""
     backlog = Backlog(work)
     flights: dict[Task, _Flight] = {}
@@ -47,7 +49,7 @@ def schedule(cluster: Cluster, work: Iterable[Batch]) -> Generator[tuple[Batch, 
             # Twice the cores: no core waits for the driver, and an autoscaler sees demand.
             while backlog and len(flights) < 2 * max(cluster.cores(), 1) + 1:
                 batch = backlog.take(cluster.cores())
-                flights[cluster.submit(batch)] = _Flight(batch)
+                flights[cluster.submit(equipped(batch))] = _Flight(batch)
 
             now = time.monotonic()
             for task, message in cluster.receive(list(flights), patience=0.25):

@@ -1,50 +1,102 @@
-"""From a cell and a number to a trial that is ready to run."""
+"""From a cell and a number to a trial that is ready to run, and that depends on nothing that ran before it."""
 
-import random
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
-
-from benchmarks.problems.problem import Problem
+from benchmarks.problems.problem import Benchmark
 from benchmarks.trials.trace import TraceLevel
 from benchmarks.trials.trial import Trial
 from optimizer.engine.protocol import Method
-from orchestrator.plan.importing import activate
-from orchestrator.plan.lookup import find_family, find_method
+from orchestrator.execution.messages import Bundle
+from orchestrator.plan.lookup import find_family, find_method, seed_global_generators
 from orchestrator.plan.sweep import Cell
-from orchestrator.plan.user_code import Code
+from orchestrator.usercode.fingerprint import Fingerprint, contents_of
+from orchestrator.usercode.watching import Seen
+from orchestrator.usercode.workspace import Workspace
 
-_KEPT_PROBLEMS = 16  # a user's may hold a data set
-_problems: dict[tuple[object, ...], Problem] = {}
+_KEPT_MAKERS = 8  # a user's problem may hold a data set
+_makers: dict[tuple[object, ...], "TrialMaker"] = {}
+
+
+@contextlib.contextmanager
+def maker_for(cell: Cell, bundle: Bundle | None) -> Iterator["TrialMaker"]:
+    """Trials are made and run within this block. Cells that differ only in their settings share a maker."""
+    key: tuple[object, ...] = (
+        cell.problem,
+        cell.dim,
+        cell.instance,
+        repr(cell.params),
+        cell.optimizer,
+        bundle and bundle.key,
+    )
+    # A user's optimizer may read other files with other options.
+    key += (repr(cell.options) if bundle and cell.optimizer in bundle.code else None,)
+    maker = _makers[key] = _makers.pop(key) if key in _makers else TrialMaker(bundle)
+    if len(_makers) > _KEPT_MAKERS:
+        del _makers[next(iter(_makers))]
+    with maker.workspace.entered() if bundle else contextlib.nullcontext():
+        yield maker
 
 
 class TrialMaker:
-    def __init__(self, cell: Cell, code: dict[str, Code]) -> None:
-        self._cell, self._runs_users_code = cell, bool(code)
-        self._problem = _problem(cell, code.get(cell.problem))
-        self._method: Method = find_method(cell.optimizer, code.get(cell.optimizer))
-        activate(list(code.values()))
+    """Loading a user's code may be slow, so it is loaded again only if a trial has left a mark on it."""
 
-    def make(self, number: int, trace: TraceLevel) -> Trial:
-        cell, seed = self._cell, self._cell.trial_seed(number)
-        if self._runs_users_code:
-            # So that a noisy objective is still a function of the trial's description.
-            random.seed(seed)
-            np.random.seed(seed)
+    def __init__(self, bundle: Bundle | None) -> None:
+        self._bundle = bundle
+        self._code = bundle.code if bundle else {}
+        self.workspace: Any = bundle and Workspace(list(bundle.code.values()), bundle.folder, bundle.files)
+        self._loaded: tuple[Benchmark, Method] | None = None
+        self._problem_is_users = False
+        self._unmarked: str | None = None
+
+    def make(self, cell: Cell, number: int, trace: TraceLevel, stop_after: int | None = None) -> Trial:
+        seed = cell.trial_seed(number)
+        if self._bundle:
+            self.workspace.begin_trial()
+            if self._unmarked is None or self._state() != self._unmarked:
+                self._loaded = self._unmarked = None
+                self.workspace.forget_modules()
+                self._loaded = self._load(cell)
+                self._unmarked = self._state()
+            seed_global_generators(seed)
+        problem, method = self._loaded = self._loaded or self._load(cell)
         return Trial(
-            self._problem,
-            self._method,
+            problem,
+            method,
             cell.options,
             seed=seed,
             budget=cell.budget,
             target=cell.target,
             trace=trace,
+            stop_after=stop_after,
         )
 
+    def seen(self) -> Seen | None:
+        return self.workspace and self.workspace.seen()
 
-def _problem(cell: Cell, code: Code | None) -> Problem:
-    key = cell.problem, cell.problem_code, cell.dim, cell.instance
-    if key not in _problems:
-        if len(_problems) >= _KEPT_PROBLEMS:
-            del _problems[next(iter(_problems))]
-        _problems[key] = find_family(cell.problem, code).build(cell.dim, cell.instance or 1)
-    return _problems[key]
+    def _load(self, cell: Cell) -> tuple[Benchmark, Method]:
+        if code := self._code.get(cell.problem):
+            problem = find_family(cell.problem, code, self.workspace).build(
+                cell.dim, cell.instance or 1, **cell.params
+            )
+        else:
+            problem = _our_problem(cell.problem, cell.dim, cell.instance or 1)
+        self._problem_is_users = code is not None
+        return problem, find_method(cell.optimizer, self._code.get(cell.optimizer), self.workspace)
+
+    def _state(self) -> str | None:
+        """None if it cannot be told."""
+        problem = self._loaded and self._problem_is_users and self._loaded[0]
+        held = problem and (problem.objective, problem.space.variables, problem.x0)
+        modules = {name: contents_of(module) for name, module in self.workspace.modules.items()}
+        try:
+            return Fingerprint([held, modules, self.workspace.objects]).digest
+        except Exception:
+            return None
+
+
+@functools.lru_cache(16)
+def _our_problem(name: str, dim: int, instance: int) -> Benchmark:
+    return find_family(name, None, None).build(dim, instance)

@@ -15,12 +15,14 @@ from orchestrator.execution.messages import (
     Heartbeat,
     Message,
 )
-from orchestrator.execution.trial_maker import TrialMaker
-from orchestrator.plan.importing import describe_error
+from orchestrator.execution.trial_maker import TrialMaker, maker_for
 from orchestrator.store import tables
 from orchestrator.store.folder import Dataset
+from orchestrator.store.provenance import source_digest
+from orchestrator.usercode.errors import describe_error
 
 _MOST_TRACE_BYTES = 32 * 2**20  # held for one message
+SOURCE = source_digest()  # now, while what is on disk is what was imported
 
 
 def run_batch(batch: Batch) -> Iterator[Message]:
@@ -29,16 +31,17 @@ def run_batch(batch: Batch) -> Iterator[Message]:
     number = batch.trials.start
     failure = None
     try:
-        maker = TrialMaker(batch.cell, batch.code)
-        for number in batch.trials:
-            trial = maker.make(number, batch.trace)
-            if number == batch.trials.start:
-                finished.began = time.perf_counter()
-                yield Heartbeat(number)
-            yield from _run_trial(batch, number, trial)
-            finished.add(trial)
-            if finished.is_due():
-                break
+        with maker_for(batch.cell, batch.bundle) as maker:
+            finished.maker = maker
+            for number in batch.trials:
+                trial = maker.make(batch.cell, number, batch.trace, batch.stop_after)
+                if number == batch.trials.start:
+                    finished.began = time.perf_counter()
+                    yield Heartbeat(number)
+                yield from _run_trial(batch, number, trial)
+                finished.add(trial)
+                if finished.is_due():
+                    break
     except (Exception, SystemExit) as error:
         failure = Failed(number, describe_error(error), traceback.format_exc())
     if finished.outcomes:
@@ -69,6 +72,8 @@ def _run_trial(batch: Batch, number: int, trial: Trial) -> Iterator[Message]:
 
 
 class _Finished:
+    maker: TrialMaker
+
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         self.began = 0.0
@@ -89,7 +94,9 @@ class _Finished:
         seconds = time.perf_counter() - self.began
         parts = {}
         if Dataset.TRIALS in self.batch.datasets:
-            parts[Dataset.TRIALS] = tables.encode(tables.trials_table(cell, trials, self.outcomes))
+            parts[Dataset.TRIALS] = tables.encode(
+                tables.trials_table(cell, trials, self.outcomes, self.batch.made_by)
+            )
         if Dataset.TRACES in self.batch.datasets:
             parts[Dataset.TRACES] = tables.encode(tables.traces_table(cell, trials, self.traces))
-        return Done(trials, parts, seconds)
+        return Done(trials, parts, seconds, SOURCE, self.maker.seen())

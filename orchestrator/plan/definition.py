@@ -101,7 +101,7 @@ def normal_key(key: str) -> str:
 
 
 class Range(Table):
-    """An option to be sampled."""
+    """An option or a parameter to be sampled."""
 
     low: Scalable
     high: Scalable
@@ -118,6 +118,9 @@ def _values_or_range(value: Any) -> list[Any] | Range:
     return _listed(value)
 
 
+Values = dict[str, Annotated[Any, PlainValidator(_values_or_range)]]
+
+
 class Grid(Table):
     problem: Annotated[list[Name], Listed]
     dim: Annotated[list[Annotated[int, _whole("dim", 1, limits.DIM)]], Listed] | None = None
@@ -127,16 +130,21 @@ class Grid(Table):
     target: Annotated[list[Scalable], Listed] | None = None
     trials: Trials | None = None
     samples: Annotated[int, _whole("samples", 1, limits.CELLS)] | None = None
-    options: dict[str, Annotated[Any, PlainValidator(_values_or_range)]] = {}
+    options: Values = {}
+    params: Values = {}
 
     @property
     def ranges(self) -> dict[str, Range]:
-        return {name: value for name, value in self.options.items() if isinstance(value, Range)}
+        """By the option's name, or `params.NAME`."""
+        both = self.options | {f"params.{name}": value for name, value in self.params.items()}
+        return {name: value for name, value in both.items() if isinstance(value, Range)}
 
     @model_validator(mode="after")
     def _ranges_come_with_samples(self) -> "Grid":
         if self.ranges and self.samples is None:
-            raise InputError("an option is a range, so say how many points to draw: samples = 64")
+            raise InputError(
+                f"{next(iter(self.ranges))} is a range, so say how many points to draw: samples = 64"
+            )
         return self
 
 

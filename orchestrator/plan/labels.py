@@ -22,7 +22,7 @@ def variant_labels(cells: Sequence[Cell]) -> dict[str, str]:
     """By cell id: the optimizer with the settings that differ, the same on every problem and dimension."""
     for digits in (4, 17):
         labels = _variant_labels(cells, digits)
-        if len({(c.problem, c.dim, c.instance, labels[c.id]) for c in cells}) == len(cells):
+        if len({(c.problem, repr(c.params), c.dim, c.instance, labels[c.id]) for c in cells}) == len(cells):
             break
     return labels
 
@@ -43,19 +43,38 @@ def _variant_labels(cells: Sequence[Cell], digits: int) -> dict[str, str]:
     return labels
 
 
+def param_labels(cells: Sequence[Cell]) -> dict[str, str]:
+    """By cell id: the problem's parameters that were set."""
+    for digits in (4, 17):
+        labels = {
+            c.id: " ".join(f"{key}={show(value, digits)}" for key, value in c.written_params.items())
+            for c in cells
+        }
+        if len(set(labels.values())) == len({repr(cell.written_params) for cell in cells}):
+            break
+    return labels
+
+
+def problem_labels(cells: Sequence[Cell]) -> dict[str, str]:
+    """By cell id. With other parameters it is another problem, so variants are not compared across them."""
+    params = param_labels(cells)
+    return {cell.id: f"{cell.problem} {params[cell.id]}".rstrip() for cell in cells}
+
+
 def cell_labels(cells: Sequence[Cell]) -> dict[str, str]:
     """By cell id. The variant comes first, since MLflow cuts long names short."""
-    variants = variant_labels(cells)
+    variants, params = variant_labels(cells), param_labels(cells)
     rows = {
         cell.id: {
             "variant": variants[cell.id],
             "problem": cell.problem,
+            "params": params[cell.id],
             "dim": f"N={cell.dim}",
             "instance": "" if cell.instance is None else f"i={cell.instance}",
         }
         for cell in cells
     }
-    shown = _varying(list(rows.values())) or {"variant", "problem", "dim"}
+    shown = _varying(list(rows.values())) or {"variant", "problem", "params", "dim"}
     return {
         id: " ".join(text for key, text in row.items() if key in shown and text) for id, row in rows.items()
     }

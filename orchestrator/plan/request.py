@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from optimizer.errors import InputError
 from orchestrator.plan import limits
 from orchestrator.plan.definition import Definition, Grid, normal_key
+from orchestrator.usercode.sources import Code
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FLAG_FOR = {"options": "--set", "params": "--param"}  # tables, which flags override key by key
 _PASTED = {"“”‘’": 'use straight quotes (")', "\N{NO-BREAK SPACE}": "replace the no-break spaces"}
 
 
@@ -27,6 +29,8 @@ class Request:
 
     file: Path | None = None
     flags: dict[str, Any] = field(default_factory=dict)
+    table: dict[str, Any] | None = None  # in place of a file
+    objects: dict[str, Code] = field(default_factory=dict)  # that were handed over in Python, by name
 
     @property
     def folders(self) -> list[Path]:
@@ -34,9 +38,9 @@ class Request:
         return [self.file.absolute().parent, Path.cwd()] if self.file else [Path.cwd()]
 
     def definition(self) -> Definition:
-        if self.file is None and "problem" not in self.flags:
+        if self.file is None and self.table is None and "problem" not in self.flags:
             raise InputError("give a sweep file or --problem; `marginlab list` shows the problems")
-        table = _read(self.file) if self.file else {}
+        table = _read(self.file) if self.file else self.table or {}
         try:
             return Definition.model_validate(self._with_flags(table))
         except ValidationError as errors:
@@ -47,12 +51,12 @@ class Request:
     def place(self, *path: str | int) -> str:
         """A path such as ("grid", 0, "options", "alpha"), in the user's terms."""
         keys = [key for key in path if isinstance(key, str) and key != "grid"]
-        if keys[:1] == ["options"] and keys[1:2] and keys[1] in self.flags.get("options", {}):
-            return f"--set {keys[1]}"
-        if keys and keys[0] != "options" and keys[0] in self.flags:
+        if len(keys) > 1 and keys[0] in _FLAG_FOR and keys[1] in self.flags.get(keys[0], {}):
+            return f"{_FLAG_FOR[keys[0]]} {keys[1]}"
+        if keys and keys[0] not in _FLAG_FOR and keys[0] in self.flags:
             return f"--{keys[0].replace('_', '-')}"
-        parts = [str(self.file or "the flags")]
-        if self.file and path[:1] == ("grid",):
+        parts = [str(self.file or ("the flags" if self.table is None else "the sweep"))]
+        if (self.file or self.table) and path[:1] == ("grid",):
             parts.append(f"grid {int(path[1]) + 1}" if path[1:] else "[[grid]]")
         return ", ".join([*parts, ".".join(keys)] if keys else parts)
 
@@ -65,12 +69,30 @@ class Request:
             return table
         merged = []
         for grid in grids if isinstance(grids, list) else [grids]:
-            if isinstance(grid, dict) and isinstance(options := _get(grid, "options", {}), dict):
-                grid = _overridden(
-                    grid, for_grids | {"options": _overridden(options, for_grids.get("options", {}))}
-                )
+            if isinstance(grid, dict):
+                tables = {key: _get(grid, key, {}) for key in _FLAG_FOR}
+                laid_over = {
+                    key: _overridden(own, for_grids.get(key, {})) if isinstance(own, dict) else own
+                    for key, own in tables.items()
+                }
+                grid = _overridden(grid, for_grids | laid_over)
             merged.append(grid)
         return _overridden(table, {"grid": merged})
+
+
+def split(values: list[str]) -> list[str]:
+    return [item.strip() for value in values for item in value.split(",")]
+
+
+def parse_settings(flag: str, settings: list[str]) -> dict[str, list[str]]:
+    table: dict[str, list[str]] = {}
+    for setting in settings:
+        key, _, values = setting.partition("=")
+        if not key.strip() or not all(split([values])):
+            form = "OPTION=V1,V2, such as alpha=0.25/N,1/N" if flag == "--set" else "NAME=V1,V2"
+            raise InputError(f"{flag} takes {form}, not {setting!r}")
+        table.setdefault(key.strip(), []).extend(split([values]))
+    return table
 
 
 def _get(table: dict[str, Any], key: str, default: Any) -> Any:

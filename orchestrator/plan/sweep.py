@@ -8,14 +8,14 @@ from typing import Any
 
 from benchmarks.trials.trace import TraceLevel
 from optimizer.options import Options
-from orchestrator.plan.user_code import Code, portable_name
+from orchestrator.usercode.sources import Code, portable_name
 
 
 def digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Cell:
     problem: str
     dim: int
@@ -27,6 +27,8 @@ class Cell:
     seed: int  # the sweep's
     problem_code: str | None  # the digests of a user's sources
     optimizer_code: str | None
+    params: dict[str, Any] = field(default_factory=dict)  # all the problem's own, resolved
+    revision: int = 0  # tells it from stored cells like it whose trials are outdated
 
     # What follows has no effect on a trial, and none on the id.
     trials: int
@@ -37,16 +39,41 @@ class Cell:
     sampled: list[str] = field(default_factory=list)  # the options that it drew
     written_budget: Any = None
     written_target: Any = None
+    written_params: dict[str, Any] = field(default_factory=dict)
+    param_defaults: dict[str, Any] = field(default_factory=dict)
+    kinds: str = ""  # a letter for each variable: r for real, d for discrete, - for fixed
 
     @cached_property
     def id(self) -> str:
-        return digest(
-            [
-                [portable_name(self.problem), self.problem_code, self.dim, self.instance],
-                [portable_name(self.optimizer), self.optimizer_code, self.options],
-                [self.budget, self.target, self.seed],
-            ]
-        )
+        return self._digest(self.problem_code, self.optimizer_code, self.revision)
+
+    @cached_property
+    def description(self) -> str:
+        """The same for cells that were asked for in the same words, whatever code and data made them."""
+        return self._digest(None, None, 0)
+
+    def _digest(self, problem_code: str | None, optimizer_code: str | None, revision: int) -> str:
+        content: list[Any] = [
+            [portable_name(self.problem), problem_code, self.dim, self.instance],
+            [portable_name(self.optimizer), optimizer_code, self.options],
+            [self.budget, self.target, self.seed],
+        ]
+        # Only where there are any, so that ids from before there were stay as they are.
+        changed = {
+            k: v
+            for k, v in self.params.items()
+            if k not in self.param_defaults or self.param_defaults[k] != v
+        }
+        return digest([*content, [changed, revision]] if changed or revision else content)
+
+    def param_name(self, name: str) -> str:
+        """How a parameter is called where it stands beside the options."""
+        return f"params.{name}" if name in self.options or name == "optimizer" else name
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The options and parameters that were set, as they were written."""
+        return self.written | {self.param_name(name): value for name, value in self.written_params.items()}
 
     def trial_id(self, trial: int) -> str:
         return f"{self.id}-{trial}"
@@ -74,6 +101,7 @@ class Sweep:
     timeout: float | None
     version: str  # of the package that planned it
     tracking_uri: str | None = None  # of its latest run, without credentials; None for the default
+    inputs: tuple[str, ...] = ()  # the files that a user's code read while it was planned
 
     @cached_property
     def trials(self) -> int:

@@ -8,9 +8,9 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from orchestrator.constants import __version__
 from orchestrator.report.text import Table
 from orchestrator.store.files import write_atomically
-from orchestrator.version import __version__
 
 MOST_ROWS = 3000
 

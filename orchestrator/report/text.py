@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from benchmarks.problems.problem import Family
 from optimizer.options import Formula
 from orchestrator.analysis.rows import Row
-from orchestrator.plan.labels import show, variant_labels
-from orchestrator.plan.sweep import Cell, Sweep
+from orchestrator.plan.labels import problem_labels, show, variant_labels
+from orchestrator.plan.sweep import Sweep
 
 
 class Table(NamedTuple):
@@ -91,10 +91,13 @@ def cell_table(sweep: Sweep, summaries: list[Row]) -> Table:
 
 
 def _cells(sweep: Sweep) -> Table:
-    variants = variant_labels(sweep.cells)
-    rows = [[problem_name(cell), variants[cell.id], str(cell.dim)] for cell in sweep.cells]
+    variants, problems = variant_labels(sweep.cells), problem_labels(sweep.cells)
+    rows = [
+        [
+            problems[cell.id] + ("" if cell.instance is None else f" i={cell.instance}"),
+            variants[cell.id],
+            str(cell.dim),
+        ]
+        for cell in sweep.cells
+    ]
     return Table(["problem", "variant", "dim"], rows, 2)
-
-
-def problem_name(cell: Cell) -> str:
-    return cell.problem if cell.instance is None else f"{cell.problem} i={cell.instance}"

@@ -23,7 +23,7 @@ def trial_figure(cell: Cell, trial: int, trace: Trace) -> Figure:
     # Fixed margins: fitting them would draw the figure twice.
     margins = {"left": 0.08, "right": 0.98, "bottom": 0.08, "top": 0.88, "hspace": 0.4}
     draw_trace(figure.subplots(2, 2, gridspec_kw=margins).ravel(), trace, cell.f_optimum)
-    settings = " ".join(f"{name}={show(value)}" for name, value in cell.written.items())
+    settings = " ".join(f"{name}={show(value)}" for name, value in cell.settings.items())
     figure.suptitle(
         literal(f"{cell.optimizer} {settings} on {cell.problem}, N = {cell.dim}, trial {trial}", 110)
     )

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from optimizer.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 FORMAT_KEY = b"marginlab.format"
 UNFINISHED = ".unfinished-"  # pandas and PyArrow skip names that start with a dot
 
@@ -92,4 +92,4 @@ def open_parquet(path: Path) -> Iterator[pq.ParquetFile]:
 
 def read_parquet(path: Path, columns: list[str] | None = None) -> pa.Table:
     with open_parquet(path) as file:
-        return file.read(columns, use_threads=False)
+        return file.read(columns, use_threads=False)  # without those that it lacks

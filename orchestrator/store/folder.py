@@ -17,8 +17,8 @@ import pyarrow.compute as pc
 
 from optimizer.errors import InputError, unknown
 from orchestrator.plan.sweep import Cell, Sweep, digest
-from orchestrator.plan.user_code import Code
 from orchestrator.store import files, tables
+from orchestrator.usercode.sources import Code
 
 log = logging.getLogger(__name__)
 
@@ -59,10 +59,11 @@ class Folder:
     # Sweeps
 
     def save_sweep(self, sweep: Sweep) -> None:
-        content = dataclasses.asdict(sweep)
+        content = dataclasses.asdict(dataclasses.replace(sweep, code={}))
         content["cells"] = [
             {"id": cell.id} | row for cell, row in zip(sweep.cells, content["cells"], strict=True)
         ]
+        content["code"] = {name: code_content(code) for name, code in sweep.code.items()}
         files.write_json(self._sweep_path(sweep.name), {"started": time.time(), **content}, durable=True)
 
     def sweeps(self) -> list[Sweep]:
@@ -86,27 +87,8 @@ class Folder:
             raise unknown("sweep", name, [sweep.name for sweep in sweeps])
         return alike[0]
 
-    def find_trial(self, trial_id: str) -> tuple[Cell, dict[str, Code], int]:
-        """A stored trial's cell, code and number, whether or not a sweep still names that cell."""
-        match = re.fullmatch(r"([0-9a-f]{16})-(\d{1,9})", trial_id.strip().lower())
-        if not match or not self.cell_path(match[1]).exists():
-            raise InputError(
-                f"there is no trial {trial_id!r} in {self.root}; `results --per-trial` lists them"
-            )
-        content = files.read_json(self.cell_path(match[1]))
-        code = {
-            name: Code(**files.read_json(self.code_path(key))) for name, key in content.pop("code").items()
-        }
-        return Cell(**content), code, int(match[2])
-
     def _sweep_path(self, name: str) -> Path:
         return self.root / "sweeps" / f"{file_name(name)}.json"
-
-    def cell_path(self, cell_id: str) -> Path:
-        return self.root / "cells" / f"{cell_id}.json"
-
-    def code_path(self, key: str) -> Path:
-        return self.root / "code" / f"{key}.json"
 
     # Parts
 
@@ -130,6 +112,10 @@ class Folder:
             if part.trials.start < cell.trials and (not kept or part.trials.stop > kept[-1].trials.stop):
                 kept.append(part)
         return kept
+
+    def has_trials(self, cell: Cell) -> bool:
+        """Any at all, also past the cell's count."""
+        return any(self.every_part(dataset, cell) for dataset in Dataset if dataset != Dataset.LIVE)
 
     def count(self, dataset: Dataset, cell: Cell) -> int:
         return sum(
@@ -164,12 +150,9 @@ class Folder:
             yield table
 
     def trials(self, cell: Cell, columns: list[str] | None = None) -> pa.Table:
-        parts = list(self.tables(Dataset.TRIALS, cell, columns))
-        return (
-            pa.concat_tables(parts)
-            if parts
-            else tables.TRIALS.empty_table().select(columns or tables.TRIALS.names)
-        )
+        names = columns or tables.TRIALS.names
+        parts = list(self.tables(Dataset.TRIALS, cell, columns)) or [tables.TRIALS.empty_table()]
+        return pa.concat_tables(tables.conformed(part, names) for part in parts)
 
     def part_with(self, dataset: Dataset, cell: Cell, trial: int) -> Part | None:
         return next((part for part in self.parts(dataset, cell) if trial in part.trials), None)
@@ -209,6 +192,12 @@ class Folder:
             self._reported.add(str(error))
             remedy = "; running the sweep again replaces it" if isinstance(error, files.Damaged) else ""
             log.warning("skipped: %s%s", error, remedy)
+
+
+def code_content(code: Code) -> dict[str, Any]:
+    return {
+        field.name: getattr(code, field.name) for field in dataclasses.fields(code) if field.name != "pickled"
+    }
 
 
 def _read_sweep(path: Path) -> tuple[float, Sweep]:

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.trials.trace import SCALARS, Trace
+from orchestrator.constants import __version__
 from orchestrator.plan.sweep import Cell
 from orchestrator.store.files import FORMAT, FORMAT_KEY
-from orchestrator.version import __version__
 
 if TYPE_CHECKING:
     from benchmarks.trials.trial import Outcome
@@ -41,6 +41,8 @@ TRIALS = pa.schema(
         ("seconds", pa.float64()),
         ("reached_at", pa.list_(pa.field("element", pa.int64()))),
         ("version", pa.string()),
+        ("params", pa.string()),  # this and the next are null in format 1
+        ("made_by", pa.string()),
     ],
     _METADATA,
 )
@@ -60,11 +62,12 @@ TRACES = pa.schema(
 )
 
 
-def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"]) -> pa.Table:
+def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"], made_by: str = "") -> pa.Table:
     shared = {
         name: getattr(cell, name) for name in ("problem", "dim", "instance", "optimizer", "budget", "target")
     }
     shared |= {"cell_id": cell.id, "options": json.dumps(cell.options), "version": __version__}
+    shared |= {"params": json.dumps(cell.params), "made_by": made_by}
     columns = {name: [value] * len(trials) for name, value in shared.items()}
     for name in ("success", "evaluations", "best_f", "stop_reason", "seconds", "reached_at"):
         columns[name] = [getattr(outcome, name) for outcome in outcomes]
@@ -73,6 +76,15 @@ def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"]) -> pa
     columns["seed"] = [cell.trial_seed(trial) for trial in trials]
     columns["best_x"] = [point_json(outcome.best_x) for outcome in outcomes]
     return pa.table(columns, TRIALS)
+
+
+def conformed(table: pa.Table, columns: list[str]) -> pa.Table:
+    """Outcomes of any format, in today's."""
+    schema = pa.schema([TRIALS.field(name) for name in columns], _METADATA)
+    return pa.table(
+        [table[f.name] if f.name in table.column_names else pa.nulls(len(table), f.type) for f in schema],
+        schema=schema,
+    )
 
 
 def point_json(point: Any) -> str:

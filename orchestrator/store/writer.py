@@ -1,7 +1,6 @@
 """Changing a results folder. One process at a time may, and it holds the folder's lock."""
 
 import contextlib
-import dataclasses
 import itertools
 import logging
 import shutil
@@ -16,8 +15,7 @@ from filelock import FileLock, Timeout
 
 from benchmarks.trials.trace import TraceLevel
 from optimizer.errors import InputError
-from orchestrator.plan.sweep import Cell, digest
-from orchestrator.plan.user_code import Code
+from orchestrator.plan.sweep import Cell
 from orchestrator.store import files, tables
 from orchestrator.store.folder import Dataset, Folder, Part
 
@@ -117,13 +115,7 @@ class Writer:
             files.suspect_mark(part.path).unlink(missing_ok=True)
         return True
 
-    def begin_cell(self, cell: Cell, code: dict[str, Code]) -> None:
-        """Keep what `replay` needs, and forget the failures that are about to be tried again."""
-        keys = {name: digest([source.main, source.digest]) for name, source in code.items()}
-        for name, key in keys.items():
-            if not self.folder.code_path(key).exists():
-                files.write_json(self.folder.code_path(key), dataclasses.asdict(code[name]), durable=True)
-        files.write_json(self.folder.cell_path(cell.id), dataclasses.asdict(cell) | {"code": keys})
+    def forget_failures(self, cell: Cell) -> None:
         for trial in self.folder.failures(cell):
             self.folder.failure_path(cell, trial).unlink()
 
@@ -148,6 +140,9 @@ class Writer:
             writer.close()
             draft.replace(path)
         self._discard(path)
+
+    def drop_full_trace(self, cell: Cell, trial: int) -> None:
+        self._full_trace_path(cell, trial).unlink(missing_ok=True)
 
     def end_live_trace(self, cell: Cell, trial: int) -> None:
         self.folder.part_path(Dataset.LIVE, cell, range(trial, trial + 1)).unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from orchestrator.constants import __version__
 from orchestrator.plan.sweep import Sweep
 from orchestrator.store.folder import Folder
 from orchestrator.store.writer import is_being_written, locked
@@ -10,7 +11,6 @@ from orchestrator.tracking.address import Address
 from orchestrator.tracking.client import KEY, KIND, Client
 from orchestrator.tracking.ledger import untracked_trials
 from orchestrator.tracking.mirror import Mirror, close_abandoned
-from orchestrator.version import __version__
 
 
 def sync(folder: Folder, name: str, address: Address, advance: Callable[[int], None]) -> None:

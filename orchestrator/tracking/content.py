@@ -38,6 +38,10 @@ def params(cell: Cell) -> dict[str, str]:
     entries = {name: getattr(cell, name) for name in names if getattr(cell, name) is not None}
     for name, value in cell.options.items():
         entries[f"option.{name}" if name in (*names, "trial") else as_key(name)] = value
+    for name, value in cell.params.items():
+        entries[f"params.{as_key(name)}" if name in (*names, "trial", *cell.options) else as_key(name)] = (
+            value
+        )
     return {
         key: (show(value) if isinstance(value, bool) else str(value))[:6000] for key, value in entries.items()
     }
@@ -45,7 +49,7 @@ def params(cell: Cell) -> dict[str, str]:
 
 def written_tags(cell: Cell) -> dict[str, str]:
     """Options as the sweep has them, such as 0.25/N, to group cells across dimensions."""
-    return {f"written.{as_key(name)}": show(value, 15)[:5000] for name, value in cell.written.items()}
+    return {f"written.{as_key(name)}": show(value, 15)[:5000] for name, value in cell.settings.items()}
 
 
 def as_key(name: str) -> str:
@@ -136,6 +140,8 @@ def definition_files(sweep: Sweep) -> dict[str, str]:
     texts: dict[str, str] = {}
     moved = {}
     for name, code in sweep.code.items():
+        if code.fingerprint:
+            continue  # an object has no file
         where, _, attribute = name.rpartition(":")
         # A module is found by its name, so it must lie right beside the sweep file.
         place = PurePosixPath("code", code.digest) if where.endswith(".py") else PurePosixPath()

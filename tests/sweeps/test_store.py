@@ -1,12 +1,13 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import duckdb
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from support import planned, stored
+from support import planned, run_here, stored
 
 import orchestrator
 from optimizer.errors import InputError
@@ -17,7 +18,7 @@ from orchestrator.plan.request import Request
 from orchestrator.store.folder import Dataset, Folder
 from orchestrator.store.writer import locked
 
-FORMAT_1 = Path(__file__).parent.parent / "data" / "format-1"
+DATA = Path(__file__).parent.parent / "data"
 
 
 def sweep_of(trials, **flags):
@@ -93,15 +94,15 @@ def test_a_newer_format_is_named_and_left_alone(tmp_path, caplog):
     sweep = sweep_of(4, name="new")
     folder = stored(tmp_path, sweep)
     part = folder.parts(Dataset.TRIALS, sweep.cells[0])[1].path
-    pq.write_table(pq.read_table(part).replace_schema_metadata({"marginlab.format": "2"}), part)
+    pq.write_table(pq.read_table(part).replace_schema_metadata({"marginlab.format": "3"}), part)
     assert len(orchestrator.load(tmp_path).trials) == 2
-    assert "has format 2" in caplog.text
+    assert "has format 3" in caplog.text
     with pytest.raises(InputError, match="upgrade"):
         stored(tmp_path, sweep)
     assert part.exists()
 
-    (tmp_path / "sweeps" / "new.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(InputError, match="has format 2"):
+    (tmp_path / "sweeps" / "new.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(InputError, match="has format 3"):
         folder.sweep("new")
     assert folder.sweep().name == "old"
 
@@ -114,16 +115,30 @@ def test_a_name_never_becomes_a_path(tmp_path, name):
     assert len(list((tmp_path / "out" / "sweeps").iterdir())) == 1
 
 
-def test_a_sweep_stored_in_format_1_opens_whole(tmp_path):
-    """Every later version must pass this with data/format-1 as it is."""
-    out = shutil.copytree(FORMAT_1 / "results", tmp_path / "out")
+@pytest.mark.parametrize("fixture", sorted(DATA.glob("format-*")), ids=lambda path: path.name)
+def test_a_sweep_stored_in_any_format_opens_whole_replays_and_resumes(tmp_path, fixture):
+    """Every later version must pass this with data/format-* as they are."""
+    out = shutil.copytree(fixture / "results", tmp_path / "out")
     results = orchestrator.load(out, "fixture")
-    expected = json.loads((FORMAT_1 / "per-trial.json").read_text())
+    expected = json.loads((fixture / "per-trial.json").read_text())
     assert results.trials.trial_id.tolist() == [row["trial_id"] for row in expected]
     assert results.trials.best_x.tolist() == [row["best_x"] for row in expected]
     assert results.trials.error.notna().tolist() == [row["error"] is not None for row in expected]
     assert len(results.trace(expected[0]["trial_id"])) == expected[0]["evaluations"]
+    finished = [row for row in expected if row["error"] is None]
+    assert [replay(Folder(out), row["trial_id"]).differences for row in finished] == [[]] * len(finished)
 
-    folder, sweep = Folder(out), plan(Request(FORMAT_1 / "sweep.toml"))
-    assert sum(len(batch.trials) for batch in missing_work(folder, sweep)) == 1  # the one that failed
-    assert replay(folder, expected[0]["trial_id"]).differences == []
+    sweep = run_here(out, plan(Request(fixture / "sweep.toml", {"trials": 3})))
+    assert sum(
+        len(batch.trials)
+        for batch in missing_work(
+            Folder(out), replace(sweep, cells=tuple(replace(c, trials=2) for c in sweep.cells))
+        )
+    ) == len(expected) - len(finished)
+    resumed = orchestrator.load(out).trials.set_index("trial_id")
+    assert [resumed.seconds[row["trial_id"]] for row in finished] == [row["seconds"] for row in finished]
+    assert (
+        len(pd.read_parquet(out / "trials"))
+        == duckdb.sql(f"SELECT count(best_f) FROM '{out}/trials/*/*.parquet'").fetchone()[0]
+        > len(finished)
+    )

@@ -20,7 +20,7 @@ from optimizer.methods.elitist import Elitist
 from optimizer.methods.variants.interface import ARRAYS, NUMBERS, RULES, Variant
 from optimizer.methods.variants.steps import Workings
 
-_structs: dict[Any, Any] = {}  # by all that decides their machine code
+_machine_code: dict[Any, tuple[Any, int]] = {}  # by all that decides it: its struct, and its address
 
 
 class Rules:
@@ -29,7 +29,8 @@ class Rules:
         self.functions = dict(inspect.getmembers(cls, inspect.isfunction))
         self.replaced = [name for name in RULES if self.functions[name] is not getattr(Variant, name)]
         self._check_names()
-        self._key = tuple(self._captured()[0].key) if cls.compiled else tuple(self.functions.values())
+        self.key = tuple(self._captured()[0].key) if cls.compiled else None
+        self._structs: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Rules, (self.cls,)
@@ -53,10 +54,19 @@ class Rules:
     def state(self, workings: Workings, own: dict[str, Any]) -> Any:
         values = _shared_values(workings) | own
         kinds = tuple((name, self._kind(name, value)) for name, value in values.items())
-        key = self.cls, self._key, kinds
-        if key not in _structs:
-            _structs[key] = self._declared(dict(kinds), list(own))
-        return _structs[key](**values)
+        if kinds not in self._structs:
+            self._structs[kinds] = self._declared(kinds, list(own))
+        return self._structs[kinds](**values)
+
+    def address(self, struct: Any, name: str, signature: Signature) -> int:
+        """Of a rule's machine code."""
+        key = self.key, struct._kinds, name
+        if key not in _machine_code:
+            from optimizer.compiler.users_code import address_of, mark
+
+            struct.METHODS = struct.METHODS or self._captured(mark)[1]
+            _machine_code[key] = struct, address_of(struct.METHODS[name], (struct, *signature))
+        return _machine_code[key][1]
 
     def _kind(self, name: str, value: Any) -> Any:
         if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim:
@@ -69,24 +79,19 @@ class Rules:
             )
         return type(value)
 
-    def _declared(self, kinds: dict[str, Any], own: list[str]) -> Any:
+    def _declared(self, kinds: tuple[tuple[str, Any], ...], own: list[str]) -> Any:
         def reduce(state: Any) -> tuple[Any, ...]:
             return self.state, (state._workings, {name: getattr(state, name) for name in own})
 
         annotations = {
-            name: Annotated[np.ndarray, kind] if isinstance(kind, Shape) else kind
-            for name, kind in kinds.items()
+            name: Annotated[np.ndarray, kind] if isinstance(kind, Shape) else kind for name, kind in kinds
         }
         members = {name: function for name, function in self.functions.items() if name[:2] != "__"}
         cls = structs.declare(
-            self.cls.__name__, annotations, members | {"__reduce__": reduce, "_rules": self, "_addresses": {}}
+            self.cls.__name__, annotations, members | {"__reduce__": reduce, "_rules": self, "_kinds": kinds}
         )
         for name in NUMBERS:
             structs.lend(cls, "_es", name)
-        if self.cls.compiled:
-            from optimizer.compiler.users_code import mark
-
-            cls.METHODS = self._captured(mark)[1]
         return cls
 
     def _captured(self, *mark: Any) -> tuple[Capture, dict[str, Any]]:
@@ -131,18 +136,15 @@ class Rule:
     name: str
 
     def words(self, signature: Signature) -> tuple[int, int, int]:
-        cls = type(self.state)
-        if cls.METHODS and self.name not in cls._addresses:
-            from optimizer.compiler.users_code import address_of
-
-            cls._addresses[self.name] = address_of(cls.METHODS[self.name], (cls, *signature))
-        return cls._addresses.get(self.name, 0), ctypes.addressof(self.state), id(self)
+        rules = self.state._rules
+        code = rules.address(type(self.state), self.name, signature) if rules.cls.compiled else 0
+        return code, ctypes.addressof(self.state), id(self)
 
     def __call__(self, *arguments: Any) -> Any:
         function = getattr(type(self.state), self.name)
         with np.errstate(over="ignore"):  # our random numbers wrap around
             result = function(self.state, *arguments)
-        if self.state.METHODS:
+        if self.state._rules.cls.compiled:
             raise InputError(
                 f"{place_of(function)}: {self.name} raised an error; `compiled = False` in the class shows it"
             )

@@ -99,10 +99,19 @@ def design_of(cells: list[CellResults], notes: list[str]) -> Design | None:
     response, success = np.stack([_block_arrays(block, count, is_cost) for block in groups], axis=1)
 
     first_cells = [group[0].cell for group in groups[0]]
-    settings = [{"optimizer": cell.optimizer} | cell.written for cell in first_cells]
+    settings = [{"optimizer": cell.optimizer} | cell.settings for cell in first_cells]
     names = dict.fromkeys(name for setting in settings for name in setting)
     varied = [name for name in names if len({repr(setting.get(name)) for setting in settings}) > 1]
     defaults = [s for s in range(len(keys)) if all(_is_default(block[s][0].cell, varied) for block in groups)]
+    if params := [
+        name
+        for name in varied
+        if name not in first_cells[0].options
+        and name in map(first_cells[0].param_name, first_cells[0].params)
+    ]:
+        notes.append(
+            f"For the problem's own parameters ({', '.join(params)}), the best value is that of the easiest problem."
+        )
     return Design(
         blocks=[(problem, dim) for problem, dim, *_ in blocks],
         factors=[_factor(name, settings, cells) for name in varied],
@@ -115,7 +124,7 @@ def design_of(cells: list[CellResults], notes: list[str]) -> Design | None:
 
 
 def _setting_key(cell: Cell) -> tuple[Any, ...]:
-    listed = sorted((name, repr(value)) for name, value in cell.written.items() if name not in cell.sampled)
+    listed = sorted((name, repr(value)) for name, value in cell.settings.items() if name not in cell.sampled)
     return cell.optimizer, cell.sample, tuple(cell.sampled), *listed
 
 
@@ -160,22 +169,27 @@ def _response(results: CellResults, is_cost: bool) -> Floats:
     return results.best_f - (cell.f_optimum or 0)
 
 
+def _defaults(cell: Cell) -> dict[str, Any]:
+    return cell.defaults | {cell.param_name(name): value for name, value in cell.param_defaults.items()}
+
+
 def _is_default(cell: Cell, varied: list[str]) -> bool:
+    values = cell.options | {cell.param_name(name): value for name, value in cell.params.items()}
     return all(
-        name in cell.defaults and cell.options[name] == cell.defaults[name]
+        name in _defaults(cell) and values[name] == _defaults(cell)[name]
         for name in varied
-        if name in cell.written
+        if name in cell.settings
     )
 
 
 def _factor(name: str, settings: list[dict[str, Any]], cells: list[CellResults]) -> Factor:
-    having = [results.cell for results in cells if name in results.cell.written]
+    having = [results.cell for results in cells if name in results.cell.settings]
     sampled = any(name in cell.sampled for cell in having)
-    drawn = {repr(cell.written[name]) for cell in having if name in cell.sampled}
+    drawn = {repr(cell.settings[name]) for cell in having if name in cell.sampled}
     values = [setting.get(name, DEFAULT) for setting in settings]
     levels = list({repr(value): value for value in values if not sampled or repr(value) in drawn}.values())
     numbers = [number for level in levels if (number := scaled.parse(level))]
-    defaults = [(cell.defaults[name], cell.dim) for cell in having if name in cell.defaults]
+    defaults = [(_defaults(cell)[name], cell.dim) for cell in having if name in _defaults(cell)]
     default, positions, unit = defaults[0][0] if defaults else None, None, ""
     if len(numbers) == len(levels):
         levels.sort(key=lambda level: scaled.resolve(level, having[0].dim))

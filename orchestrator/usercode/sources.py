@@ -1,34 +1,55 @@
-"""Finding a user's `FILE.py:NAME` or `package.module:NAME`, with every helper that it imports.
+"""Finding a user's `FILE.py:NAME` or `package.module:NAME`, with the helpers that it plainly imports.
 
 The sources are read once, here. That copy is what is hashed into the trials' ids, sent to the
-workers and stored, so a file that is edited during a sweep cannot change it.
+workers and stored, so a file that is edited during a sweep cannot change it. Helpers that only running
+the code reveals are found by `watching`.
 """
 
 import ast
-import hashlib
 import importlib.util
 import json
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path, PurePath, PurePosixPath
 
 from optimizer.errors import InputError
-from orchestrator.plan import limits
+from orchestrator.usercode.contents import OUR_PACKAGES, meaning, short_hash
 
-OUR_PACKAGES = ("optimizer", "benchmarks", "orchestrator")
+MOST_BYTES = 20_000_000
+
+# Libraries read these in C, where no hook sees it.
+_DATA_SUFFIXES = (".arrow", ".csv", ".duckdb", ".feather", ".h5", ".hdf5", ".nc", ".onnx", ".parquet", ".tsv")
 
 
 @dataclass(frozen=True)
 class Code:
     root: str  # the folder that it was read from
-    main: str  # the path of the module that was named
+    main: str  # the path of the module that was named; empty for an object
     sources: dict[str, str]  # by path below the root
+    # An object that was handed over in Python has no file. It is a pickle, which is stored apart.
+    fingerprint: str | None = None
+    search_path: list[str] = field(default_factory=list)
+    pickled: bytes = field(default=b"", repr=False, compare=False)
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(json.dumps(self.sources, sort_keys=True).encode()).hexdigest()[:16]
+        """Of what it means, not of how it is written."""
+        meanings = {path: meaning(source) for path, source in self.sources.items()}
+        return self.fingerprint or short_hash(json.dumps(meanings, sort_keys=True).encode())
+
+    @cached_property
+    def data_names(self) -> set[str]:
+        """Its texts that look like the paths of data files."""
+        nodes = (node for source in self.sources.values() for node in ast.walk(ast.parse(source)))
+        return {
+            node.value
+            for node in nodes
+            if isinstance(node, ast.Constant)
+            and isinstance(node.value, str)
+            and node.value.endswith(_DATA_SUFFIXES)
+        }
 
 
 def is_users(name: str) -> bool:
@@ -44,7 +65,7 @@ def module_name(path: str) -> str:
     return path.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
 
 
-def holds_installed_packages(root: Path) -> bool:
+def _holds_installed_packages(root: Path) -> bool:
     """There, a module's neighbours are libraries and not its helpers."""
     return root.name in ("site-packages", "dist-packages")
 
@@ -59,21 +80,21 @@ def find_code(name: str, folders: list[Path]) -> Code:
         # A file in a package needs the package, for its relative imports.
         while (root / "__init__.py").is_file() and root.name not in OUR_PACKAGES:
             root = root.parent
-        return gather(root, [file.resolve().relative_to(root).as_posix()])
+        return _gather(root, file.resolve().relative_to(root).as_posix())
     if not all(part.isidentifier() for part in where.split(".")):
         raise InputError(f"{name!r} is neither FILE.py:NAME nor package.module:NAME")
     for root in (*folders, *_installed_in(where.partition(".")[0])):
         if path := _path_of(root, where):
-            return gather(root, [path])
+            return _gather(root, path)
     raise InputError(f"there is no module {where} in {folders[0]} or among the installed packages")
 
 
-def gather(root: Path, paths: list[str]) -> Code:
-    """`paths` and whatever they import from below `root`, in functions too."""
-    package = module_name(paths[0]).partition(".")[0]
-    among_installed = holds_installed_packages(root)
+def _gather(root: Path, main: str) -> Code:
+    """`main` and whatever it imports from below `root`, in functions too."""
+    package = module_name(main).partition(".")[0]
+    among_installed = _holds_installed_packages(root)
     sources: dict[str, str] = {}
-    pending = list(paths)
+    pending = [main]
     while pending:
         path = pending.pop()
         if path in sources:
@@ -90,15 +111,16 @@ def gather(root: Path, paths: list[str]) -> Code:
             )
             if not foreign and (found := _path_of(root, module)):
                 pending.append(found)
-    if sum(map(len, sources.values())) > limits.CODE_BYTES:
-        raise InputError(f"{paths[0]} and its helpers pass the limit of {limits.CODE_BYTES:,} bytes")
-    return Code(str(root), paths[0], sources)
+    if sum(map(len, sources.values())) > MOST_BYTES:
+        raise InputError(f"{main} and its helpers pass the limit of {MOST_BYTES:,} bytes")
+    return Code(str(root), main, sources)
 
 
 def imported_packages(code: Code) -> set[str]:
     """Those that the code needs and does not bring along."""
     imports = (name for path, source in code.sources.items() for name in _imports(ast.parse(source), path))
-    return {name.partition(".")[0] for name in imports} - {module_name(path) for path in code.sources}
+    own = {part for path in code.sources for part in module_name(path).split(".")}
+    return {name.partition(".")[0] for name in imports} - {*own, *OUR_PACKAGES, *sys.stdlib_module_names}
 
 
 def _imports(tree: ast.AST, path: str) -> Iterator[str]:

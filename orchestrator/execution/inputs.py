@@ -1,0 +1,122 @@
+"""The files that a sweep's trials read, as the driver first saw them. Every trial must see the same."""
+
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from orchestrator.execution.messages import Batch, Bundle, Done
+from orchestrator.plan.lookup import libraries_of
+from orchestrator.plan.sweep import Cell, Sweep, digest
+from orchestrator.store.provenance import Provenance, libraries_now, source_digest, version_in
+from orchestrator.usercode.contents import ABSENT, content_digest, file_digest, file_state
+from orchestrator.usercode.sources import Code
+from orchestrator.usercode.watching import Seen
+
+LARGEST_SENT = 5_000_000  # bytes, for one file
+MOST_SENT = 50_000_000
+_REMEDY = f"name it in Problem(files=…), or if it has over {LARGEST_SENT:,} bytes put it on every node"
+
+
+class Inputs:
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep, self._folder = sweep, str(Path.cwd())
+        self._digests: dict[str, str] = {}
+        self._outputs: set[str] = set()
+        self._remote: set[str] = set()
+        self._bundles: dict[tuple[str, ...], Bundle] = {}
+        self._libraries: dict[tuple[str, str], dict[str, str]] = {}
+        self.sent: dict[str, bytes] = {}
+        for path in sweep.inputs:
+            self.digest(path)
+
+    def digest(self, path: str) -> str:
+        """A small file goes to the workers from now on."""
+        if path not in self._digests:
+            self._digests[path] = file_digest(path)
+            state = file_state(path)
+            if state and state[2] <= min(LARGEST_SENT, MOST_SENT - sum(map(len, self.sent.values()))):
+                self.sent[path] = Path(path).read_bytes()
+                self._digests[path] = content_digest(path, self.sent[path])
+                self._bundles.clear()
+        return self._digests[path]
+
+    def equipped(self, batch: Batch) -> Batch:
+        code = self._sweep.code_for(batch.cell)
+        if code and tuple(code) not in self._bundles:
+            key = digest(
+                [
+                    [[name, c.root, c.digest] for name, c in code.items()],
+                    self._folder,
+                    {p: self._digests[p] for p in self.sent},
+                ]
+            )
+            self._bundles[tuple(code)] = Bundle(code, self._folder, dict(self.sent), key)
+        versions = {name: version_in(state) for name, state in self._plain_libraries(batch.cell).items()}
+        made_by = json.dumps({"marginlab": source_digest()} | versions)
+        return replace(batch, bundle=self._bundles.get(tuple(code)), made_by=made_by)
+
+    def disagreement(self, done: Done) -> str | None:
+        """Why these trials cannot stand beside the others, if they cannot."""
+        if done.source != source_digest():
+            return "the worker has other code of marginlab than the driver; if you edited it, restart both"
+        return self.take(done.seen) if done.seen else None
+
+    def take(self, seen: Seen) -> str | None:
+        for path in seen.outputs - self._outputs:
+            self._outputs.add(path)
+            if self.sent.pop(path, None) is not None:
+                self._bundles.clear()
+        complaint = None
+        for path in seen.files.keys() - self._outputs:
+            theirs = seen.files[path]
+            if self.digest(path) == ABSENT != theirs and file_state(path) is None:
+                self._digests[path] = theirs
+                self._remote.add(path)
+            elif theirs == ABSENT != self.digest(path):
+                complaint = f"the worker lacks {path}; {_REMEDY}"
+            elif theirs != self.digest(path):
+                complaint = f"{path} changed while the sweep ran, or the worker has another"
+        return complaint
+
+    def provenance(
+        self, cell: Cell, earlier: Provenance | None = None, seen: Seen | None = None
+    ) -> Provenance:
+        """As things are now, for all that the cell's trials have depended on."""
+        code = self._sweep.code_for(cell)
+        root = root_of(code)
+        paths = {
+            *(seen.files if seen else ()),
+            *(absolute(key, root) for key in (earlier.files | earlier.remote_files if earlier else ())),
+        }
+        digests = {path: self.digest(path) for path in sorted(paths - self._outputs)}
+        near = (str(Path(root).parent), self._folder)
+        keys = {
+            path: os.path.relpath(path, root)
+            if Path(path).is_relative_to(near[0]) or Path(path).is_relative_to(near[1])
+            else path
+            for path in digests
+        }
+        modules = {*(seen.libraries if seen else ()), *(earlier.libraries if earlier else ())}
+        return Provenance(
+            source_digest(),
+            self._plain_libraries(cell) | (libraries_now(modules) if modules else {}),
+            [root, self._folder] if digests else [],
+            {keys[path]: value for path, value in digests.items() if path not in self._remote},
+            {keys[path]: value for path, value in digests.items() if path in self._remote},
+        )
+
+    def _plain_libraries(self, cell: Cell) -> dict[str, str]:
+        key = cell.problem, cell.optimizer
+        if key not in self._libraries:
+            self._libraries[key] = libraries_now(libraries_of([cell], self._sweep.code_for(cell).values()))
+        return self._libraries[key]
+
+
+def root_of(code: dict[str, Code]) -> str:
+    """The folder from which a cell's files are named, so that a project can be moved."""
+    return next((source.root for source in code.values()), "")
+
+
+def absolute(key: str, root: str) -> str:
+    return os.path.normpath(Path(root, key))

@@ -1,0 +1,109 @@
+"""What made a cell's trials, beyond the code that its id covers."""
+
+import functools
+import importlib.util
+import os
+import platform
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from orchestrator.plan.sweep import digest
+from orchestrator.usercode.contents import ABSENT, OUR_ROOT, short_hash
+
+_DECIDING = (
+    "optimizer",
+    "benchmarks/peers",
+    "benchmarks/problems",
+    "benchmarks/trials",
+    "orchestrator/execution",
+    "orchestrator/plan",
+    "orchestrator/usercode",
+)
+_ALWAYS = ("numba", "numpy", "scipy")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """If `files` differ, the trials are outdated. If anything else does, they may be."""
+
+    source: str  # the digest of `our_source`
+    libraries: dict[str, str]  # by top-level module, and "python"
+    place: list[str] = field(default_factory=list)  # the folder of a user's code, and the current one
+    files: dict[str, str] = field(
+        default_factory=dict
+    )  # their digests, by path from that first folder if near
+    remote_files: dict[str, str] = field(default_factory=dict)  # that workers had, and the driver did not
+
+
+@functools.cache
+def our_source() -> dict[str, str]:
+    """The digest of each of our files that a trial passes through."""
+    paths = (path for folder in _DECIDING for path in sorted((OUR_ROOT / folder).rglob("*.py")))
+    return {path.relative_to(OUR_ROOT).as_posix(): short_hash(path.read_bytes()) for path in paths}
+
+
+@functools.cache
+def source_digest() -> str:
+    return digest(our_source())
+
+
+def libraries_now(modules: Iterable[str]) -> dict[str, str]:
+    return {"python": platform.python_version()} | {
+        name: _library(name) for name in sorted({*_ALWAYS, *modules} - {"python"})
+    }
+
+
+def version_in(state: str) -> str:
+    return state.partition(" ")[0]
+
+
+@functools.cache
+def _library(module: str) -> str:
+    """Its version and a digest of its files' sizes and times, since a version need not change when they do."""
+    try:
+        spec = importlib.util.find_spec(module)
+    except (ImportError, ValueError):
+        spec = None
+    places = (
+        [Path(place) for place in spec.submodule_search_locations or filter(None, [spec.origin])]
+        if spec
+        else []
+    )
+    if not places:
+        return ABSENT
+    version = _versions_beside(places[0].parent).get(module.lower(), "unversioned")
+    return f"{version} {digest([_states(str(place)) for place in places])}"
+
+
+def _states(path: str) -> list[object]:
+    try:
+        with os.scandir(path) as entries:
+            found = sorted(
+                (entry.name, entry) for entry in entries if entry.name not in ("__pycache__", "tests")
+            )
+        return [
+            [name, _states(e.path) if e.is_dir(follow_symlinks=False) else _stamp(e.stat())]
+            for name, e in found
+        ]
+    except NotADirectoryError:
+        return _stamp(Path(path).stat())
+    except OSError:
+        return []
+
+
+def _stamp(status: os.stat_result) -> list[object]:
+    return [status.st_size, status.st_mtime_ns]
+
+
+@functools.cache
+def _versions_beside(folder: Path) -> dict[str, str]:
+    """By top-level module. `importlib.metadata` takes a second for this."""
+    versions: dict[str, str] = {}
+    for record in folder.glob("*.dist-info"):
+        name, _, version = record.stem.partition("-")
+        listed = record / "top_level.txt"
+        versions |= dict.fromkeys(
+            [name.lower(), *(listed.read_text().lower().split() if listed.exists() else ())], version
+        )
+    return versions
