@@ -12,7 +12,7 @@ class OneFifth(Variant):
     five succeeds, since four failures undo one success.
     """
 
-    pace = 1.0  # an option: how fast σ moves
+    pace = 0.5  # an option: how fast σ moves
 
     def step_size(self, success: bool) -> None:
         change = self.pace / math.sqrt(self.n + 1)

@@ -11,6 +11,7 @@ from optimizer.arrays import Floats, Integers
 TraceLevel = Literal["none", "thinned", "full"]
 
 SCALARS = ("evaluations", "f_best", "f_mean", "sigma")
+SUMMARIES = ("distance_real", "distance_discrete", "std_real", "std_discrete")
 EVEN_BITS = 7  # a thinned trace has up to 2^7 evenly spaced rows
 EARLY_BITS = 4  # and at least 2^3 for each doubling of the evaluations
 
@@ -37,6 +38,19 @@ class Trace:
     def std(self) -> Floats:
         """σ·A_j·√C_jj"""
         return np.hsplit(self.rows[:, len(SCALARS) :], 2)[1]
+
+    def summaries(self, kinds: str) -> dict[str, Floats]:
+        """Root mean squares over the variables of each kind, r or d, for which they are known."""
+        result = {}
+        for name, block in (("distance", self.distance), ("std", self.std)):
+            known = ~np.isnan(block)
+            members = np.array([[kind == "r", kind == "d"] for kind in kinds], float)
+            with np.errstate(all="ignore"):
+                # Capped, since an infinite square would spoil the other kind's sum too.
+                squares = np.where(known, np.minimum(np.square(block), 1e300), 0.0)
+                means = np.sqrt((squares @ members) / (known @ members))
+            result[f"{name}_real"], result[f"{name}_discrete"] = means.T
+        return result
 
 
 def on_grid(

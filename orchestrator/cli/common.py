@@ -59,7 +59,7 @@ def command_line(command: str, name: str, out: Path, tracking_uri: str | None = 
 
 @contextlib.contextmanager
 def reporting_mlflow_faults(consequence: str) -> Iterator[None]:
-    from orchestrator.tracking.client import TrackingError
+    from orchestrator.tracking.runs import TrackingError
 
     try:
         yield

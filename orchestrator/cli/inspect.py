@@ -1,7 +1,7 @@
 """`results`, `status`, `list`, `sync` and `ui`."""
 
 from enum import StrEnum
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,6 +16,11 @@ from orchestrator.cli.common import (
     reporting_mlflow_faults,
 )
 from orchestrator.constants import DEFAULT_OUT
+
+if TYPE_CHECKING:
+    from orchestrator.tracking.views import View
+
+_VIEWS_LISTED = 12
 
 
 class Format(StrEnum):
@@ -121,7 +126,8 @@ def ui(
     from orchestrator.store.folder import Folder
     from orchestrator.tracking import commands
     from orchestrator.tracking import ui as server
-    from orchestrator.tracking.address import Address, runs_link
+    from orchestrator.tracking.address import Address
+    from orchestrator.tracking.views import views_of
 
     folder = Folder(out)
     sweep = folder.sweep(name)
@@ -132,10 +138,18 @@ def ui(
             progress.stage("MLflow", len(sweep.cells))
             experiment = commands.experiment_to_show(folder, address, sweep, progress.advance)
         if address.is_server:
-            return print(runs_link(str(address), experiment))
+            return _print_links(views_of(sweep), str(address), experiment)
         with server.serving(folder, address, port) as process:
-            print(runs_link(f"http://{server.HOST}:{port}", experiment), flush=True)
+            _print_links(views_of(sweep), f"http://{server.HOST}:{port}", experiment)
             terminal.say("Serving until Ctrl-C.")
             process.wait()
     terminal.complain("the MLflow server stopped")
     raise typer.Exit(INCOMPLETE)
+
+
+def _print_links(views: list["View"], server: str, experiment: str) -> None:
+    print(views[0].link(server, experiment), flush=True)
+    if views[1:]:
+        terminal.say(f"That shows {views[0].name}. The page's menu of views has the others:")
+        for view in views[1:_VIEWS_LISTED]:
+            terminal.say(f"  {view.name}: {view.link(server, experiment)}")

@@ -190,9 +190,18 @@ def private_node(workers: int) -> dict[str, Any]:
     }
 
 
-def without_dashboard() -> contextlib.AbstractContextManager[Any]:
-    """Even when it is switched off, the dashboard's head starts and asks cloud metadata servers."""
-    return mock.patch("ray._private.services.start_api_server", return_value=(None, None))
+@contextlib.contextmanager
+def without_dashboard() -> Iterator[None]:
+    """Even when it is switched off, the dashboard's head starts and asks cloud metadata servers.
+
+    The autoscaler and the log monitor do no harm, but have nothing to do and cost a second each.
+    """
+    unwanted = dict.fromkeys(("start_monitor", "start_log_monitor"), mock.DEFAULT)
+    with (
+        mock.patch("ray._private.services.start_api_server", return_value=(None, None)),
+        mock.patch.multiple("ray._private.node.Node", **unwanted),
+    ):
+        yield
 
 
 def _join(ray: Any, address: str, options: dict[str, Any]) -> None:

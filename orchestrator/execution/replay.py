@@ -48,6 +48,7 @@ def replay(folder: Folder, trial_id: str) -> Replay:
         ):
             with users_errors(f"trial {trial_id} failed"):
                 trial = maker.make(cell, number, "full")
+            cell = replace(cell, kinds=maker.kinds)
             while not trial.done:
                 with users_errors(f"trial {trial_id} failed"):
                     recorded = trial.advance()

@@ -56,7 +56,13 @@ def run_sweeps(
         if not to.tracking.is_default:
             feeder.wait_until_connected()
         with contextlib.ExitStack() as stack:
-            workers = _Workers(functools.cache(lambda: stack.enter_context(_connect(sweeps, to))), to)
+
+            @functools.cache
+            def connected() -> cluster.Cluster:
+                feeder.prepare(sweeps)
+                return stack.enter_context(_connect(sweeps, to))
+
+            workers = _Workers(connected, to)
             inputs = [Inputs(sweep) for sweep in sweeps]
             tally = Tally([workers.settle(*pair, progress) for pair in zip(sweeps, inputs, strict=True)])
             for cell in (cell for sweep in tally.sweeps for cell in sweep.cells):

@@ -10,7 +10,7 @@ from benchmarks.trials.trace import TraceLevel
 from benchmarks.trials.trial import Trial
 from optimizer.engine.protocol import Method
 from orchestrator.execution.messages import Bundle
-from orchestrator.plan.lookup import find_family, find_method, seed_global_generators
+from orchestrator.plan.lookup import find_family, find_method, kinds_in, seed_global_generators
 from orchestrator.plan.sweep import Cell
 from orchestrator.usercode.fingerprint import Fingerprint, contents_of
 from orchestrator.usercode.watching import Seen
@@ -72,6 +72,11 @@ class TrialMaker:
             trace=trace,
             stop_after=stop_after,
         )
+
+    @property
+    def kinds(self) -> str:
+        assert self._loaded
+        return kinds_in(self._loaded[0].space)
 
     def seen(self) -> Seen | None:
         return self.workspace and self.workspace.seen()

@@ -14,11 +14,9 @@ from benchmarks.problems.problem import Family, Problem
 from optimizer.engine.protocol import Method
 from optimizer.errors import InputError, unknown, whole_number
 from optimizer.options import Option, resolve
-from optimizer.spaces.space import codec_of
-from optimizer.spaces.variables import Kind
 from orchestrator.plan import limits, sampling, scaled
 from orchestrator.plan.definition import Definition, Grid, Range, normal_key
-from orchestrator.plan.lookup import find_family, find_method
+from orchestrator.plan.lookup import find_family, find_method, kinds_in
 from orchestrator.plan.request import Request
 from orchestrator.plan.sweep import Cell
 from orchestrator.usercode.contents import ABSENT
@@ -110,15 +108,12 @@ class GridPlanner:
             )
             problem = family.build(dim, instance or 1, **params)
             whole_number("the number of variables", len(problem.space), 1, limits.DIM)
-        axes = codec_of(problem.space).axes
         return _Subject(
             family.name,
             dim,
             instance,
             problem,
-            "".join(
-                "-" if axis.low == axis.high else "r" if axis.kind == Kind.REAL else "d" for axis in axes
-            ),
+            kinds_in(problem.space),
             params,
             {name: _tidy(value, params[name]) for name, value in written.items()},
             {

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from orchestrator.plan import scaled
 from orchestrator.plan.sweep import Cell
@@ -18,29 +18,55 @@ def show(value: Any, digits: int = 4) -> str:
     return number.text(digits) if number else str(value)
 
 
-def variant_labels(cells: Sequence[Cell]) -> dict[str, str]:
-    """By cell id: the optimizer with the settings that differ, the same on every problem and dimension."""
+class Variant(NamedTuple):
+    """What sets a cell apart from the others on its problem."""
+
+    optimizer: str  # empty if the sweep has only one and its settings say enough
+    settings: dict[str, str]
+
+    @property
+    def words(self) -> list[str]:
+        return [f"{key}={value}" for key, value in self.settings.items()]
+
+    @property
+    def label(self) -> str:
+        return " ".join(filter(None, [self.optimizer, *self.words]))
+
+
+def variants(cells: Sequence[Cell]) -> dict[str, Variant]:
+    """By cell id. A variant is the same on every problem and dimension."""
     for digits in (4, 17):
-        labels = _variant_labels(cells, digits)
-        if len({(c.problem, repr(c.params), c.dim, c.instance, labels[c.id]) for c in cells}) == len(cells):
+        found = _variants(cells, digits)
+        if len({(c.problem, repr(c.params), c.dim, c.instance, found[c.id].label) for c in cells}) == len(
+            cells
+        ):
             break
-    return labels
+    return found
 
 
-def _variant_labels(cells: Sequence[Cell], digits: int) -> dict[str, str]:
+def variant_labels(cells: Sequence[Cell]) -> dict[str, str]:
+    return {id: variant.label for id, variant in variants(cells).items()}
+
+
+def _variants(cells: Sequence[Cell], digits: int) -> dict[str, Variant]:
     settings = {cell.id: _settings(cell) for cell in cells}
     by_optimizer = defaultdict(list)
     for cell in cells:
         by_optimizer[cell.optimizer].append(settings[cell.id])
     varying = {optimizer: _varying(rows) for optimizer, rows in by_optimizer.items()}
     shared = _varying(list(settings.values())) & {"budget", "target"}
-    labels = {}
+    found = {}
     for cell in cells:
         shown = varying[cell.optimizer] | shared
-        parts = [f"{key}={show(value, digits)}" for key, value in settings[cell.id].items() if key in shown]
-        named = [cell.optimizer] if len(by_optimizer) > 1 or not parts else []
-        labels[cell.id] = " ".join(named + parts)
-    return labels
+        own = {key: show(value, digits) for key, value in settings[cell.id].items() if key in shown}
+        found[cell.id] = Variant(cell.optimizer if len(by_optimizer) > 1 or not own else "", own)
+    return found
+
+
+def value_order(text: str, dim: int) -> tuple[int, float, str]:
+    """A key that sorts written values: numbers by their size, and then words."""
+    number = scaled.parse(text)
+    return (0, number.at(dim), text) if number else (1, 0.0, text)
 
 
 def param_labels(cells: Sequence[Cell]) -> dict[str, str]:
@@ -62,22 +88,33 @@ def problem_labels(cells: Sequence[Cell]) -> dict[str, str]:
 
 
 def cell_labels(cells: Sequence[Cell]) -> dict[str, str]:
-    """By cell id. The variant comes first, since MLflow cuts long names short."""
-    variants, params = variant_labels(cells), param_labels(cells)
+    """By cell id. MLflow cuts long names short, so what differs within a problem's view comes first."""
+    found, params = variants(cells), param_labels(cells)
+    optimizers, problems = (
+        _short_names({getattr(cell, key) for cell in cells}) for key in ("optimizer", "problem")
+    )
     rows = {
         cell.id: {
-            "variant": variants[cell.id],
-            "problem": cell.problem,
+            "settings": " ".join(found[cell.id].words),
+            "optimizer": optimizers[cell.optimizer],
             "params": params[cell.id],
+            "problem": problems[cell.problem],
             "dim": f"N={cell.dim}",
             "instance": "" if cell.instance is None else f"i={cell.instance}",
         }
         for cell in cells
     }
-    shown = _varying(list(rows.values())) or {"variant", "problem", "params", "dim"}
+    shown = _varying(list(rows.values())) or {"optimizer", "params", "problem", "dim"}
     return {
-        id: " ".join(text for key, text in row.items() if key in shown and text) for id, row in rows.items()
+        id: " ".join(text for key, text in row.items() if key in shown and text) or row["optimizer"]
+        for id, row in rows.items()
     }
+
+
+def _short_names(names: set[str]) -> dict[str, str]:
+    """A user's without its file, if that still tells them apart and says something."""
+    short = {name: name.rpartition(":")[2] for name in names}
+    return short if len(set(short.values()) - {"problem"}) == len(names) else {name: name for name in names}
 
 
 def _settings(cell: Cell) -> dict[str, Any]:

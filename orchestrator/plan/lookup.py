@@ -13,6 +13,8 @@ from optimizer.engine.protocol import Method
 from optimizer.errors import InputError, unknown
 from optimizer.methods.users import users_method
 from optimizer.options import keywords_of
+from optimizer.spaces.space import Space, codec_of
+from optimizer.spaces.variables import Kind
 from orchestrator.plan.sweep import Cell
 from orchestrator.usercode.errors import users_errors
 from orchestrator.usercode.sources import Code, imported_packages
@@ -60,6 +62,11 @@ def find_method(name: str, code: Code | None, workspace: Any) -> Method:
     if name.lower() not in METHODS:
         raise unknown("optimizer", name, METHODS)
     return METHODS[name.lower()]
+
+
+def kinds_in(space: Space) -> str:
+    axes = codec_of(space).axes
+    return "".join("-" if axis.low == axis.high else "r" if axis.kind == Kind.REAL else "d" for axis in axes)
 
 
 def seed_global_generators(seed: int) -> None:

@@ -1,3 +1,89 @@
-"""Okabe and Ito's colours, which survive colour blindness. Figures and MLflow's charts share them."""
+"""How each variant looks, in every figure and in MLflow.
+
+Colour follows one factor and the line's style another. Numbers get a ramp from dark to light, which
+keeps its order in grey; names get Okabe and Ito's colours, which survive colour blindness.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from orchestrator.plan import scaled
+from orchestrator.plan.labels import Variant, value_order, variants
+from orchestrator.plan.sweep import Cell
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_RAMP = ("#440154", "#3b528b", "#21918c", "#5ec962", "#d8c81c")  # viridis, with a darker end for white paper
+_DASHES: tuple[Any, ...] = (
+    "-",
+    (0, (4, 1.5)),
+    (0, (1, 1.2)),
+    (0, (5, 1.3, 1, 1.3)),
+    (0, (8, 2)),
+    (0, (3, 1, 1, 1, 1, 1)),
+)
+_MARKERS = "os^DvPX"
+
+
+class Look(NamedTuple):
+    colour: str
+    dashes: Any
+    marker: str
+
+
+Looks = dict[str, Look]  # by a variant's label, in the order of their values
+
+
+def looks_of(cells: Sequence[Cell]) -> Looks:
+    found = {variant.label: variant for variant in variants(cells).values()}
+    optimizers, dim = list(dict.fromkeys(variant.optimizer for variant in found.values())), cells[0].dim
+    levels = defaultdict(set)
+    for variant in found.values():
+        for key, value in variant.settings.items():
+            levels[key].add(value)
+    keys = sorted(levels, key=lambda key: -len(levels[key]))
+    by_optimizer = len(optimizers) > 1 or not keys
+
+    def order(variant: Variant) -> list[Any]:
+        return [
+            optimizers.index(variant.optimizer),
+            *(value_order(variant.settings.get(key, ""), dim) for key in keys),
+        ]
+
+    groups = defaultdict(list)  # the variants that share a hue
+    for variant in sorted(found.values(), key=order):
+        groups[variant.optimizer if by_optimizer else variant.settings.get(keys[0], "")].append(variant.label)
+    is_ordered = not by_optimizer and all(map(scaled.parse, groups))
+    return _looks(list(groups.values()), is_ordered or len(groups) > len(COLOURS))
+
+
+def plain_looks(labels: Sequence[str]) -> Looks:
+    return _looks([[label] for label in labels], len(labels) > len(COLOURS))
+
+
+def _looks(groups: list[list[str]], ramp: bool) -> Looks:
+    looks, widest = {}, max(map(len, groups), default=1)
+    for position, labels in enumerate(groups):
+        hue = (
+            _on_ramp(position / max(len(groups) - 1, 1) * min(len(groups) / 3, 1))
+            if ramp
+            else _rgb(COLOURS[position])
+        )
+        for place, label in enumerate(labels):
+            # MLflow has no line styles, so the second factor also makes the colour paler.
+            pale = place / max(len(labels) - 1, 1) * min(0.2 * len(labels), 0.35 if ramp else 0.6)
+            style = place if 1 < widest <= 4 else 0 if ramp else position
+            colour = "#{:02x}{:02x}{:02x}".format(*np.round(hue + (255 - hue) * pale).astype(int))
+            looks[label] = Look(colour, _DASHES[style % len(_DASHES)], _MARKERS[position % len(_MARKERS)])
+    return looks
+
+
+def _on_ramp(share: float) -> Any:
+    stops = np.array([_rgb(colour) for colour in _RAMP])
+    return np.array([np.interp(share, np.linspace(0, 1, len(stops)), channel) for channel in stops.T])
+
+
+def _rgb(colour: str) -> Any:
+    return np.array(list(bytes.fromhex(colour[1:])), float)

@@ -100,7 +100,7 @@ def convergence(folder: Folder, samples: list[Sample], variants: list[str]) -> F
     def draw(panel: Axes, sample: Sample, position: int) -> None:
         cell = sample.cells[0].cell
         if curves := cell_curves(folder, sample.cells[0]):
-            gaps = np.array([curves.q1, curves.median, curves.q3]) - (cell.f_optimum or 0)
+            gaps = curves.quartiles["f_best"] - (cell.f_optimum or 0)
             if cell.f_optimum is not None:
                 gaps = np.maximum(gaps, cell.target or 1e-16)
             low, middle, high = np.where(np.abs(gaps) < 1e300, gaps, np.nan)

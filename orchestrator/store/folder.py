@@ -12,8 +12,8 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from optimizer.errors import InputError, unknown
 from orchestrator.plan.sweep import Cell, Sweep, digest
@@ -157,12 +157,17 @@ class Folder:
     def part_with(self, dataset: Dataset, cell: Cell, trial: int) -> Part | None:
         return next((part for part in self.parts(dataset, cell) if trial in part.trials), None)
 
-    def trace_table(self, cell: Cell, trial: int, dataset: Dataset = Dataset.TRACES) -> pa.Table | None:
-        if part := self.part_with(dataset, cell, trial):
+    def traces_of(self, cell: Cell, trials: range, dataset: Dataset = Dataset.TRACES) -> pa.Table | None:
+        """Those of the trials that lie in one part with the first."""
+        if part := self.part_with(dataset, cell, trials.start):
             with self.skipping_unreadable():
                 table = files.read_parquet(part.path)
-                return table.filter(pc.equal(table["trial"], trial))
+                first, end = np.searchsorted(table["trial"].to_numpy(), [trials.start, trials.stop])
+                return table.slice(first, end - first)
         return None
+
+    def trace_table(self, cell: Cell, trial: int, dataset: Dataset = Dataset.TRACES) -> pa.Table | None:
+        return self.traces_of(cell, range(trial, trial + 1), dataset)
 
     # Failures
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.trials.trace import SCALARS, Trace
+from benchmarks.trials.trace import SCALARS, SUMMARIES, Trace
 from orchestrator.constants import __version__
 from orchestrator.plan.sweep import Cell
 from orchestrator.store.files import FORMAT, FORMAT_KEY
@@ -57,6 +57,7 @@ TRACES = pa.schema(
         ("sigma", pa.float64()),
         ("distance", _PER_VARIABLE),
         ("std", _PER_VARIABLE),
+        *((name, pa.float32()) for name in SUMMARIES),  # not in format 1
     ],
     _METADATA,
 )
@@ -118,7 +119,20 @@ def traces_table(cell: Cell, trials: Sequence[int], traces: Sequence[Trace]) -> 
             flat = values.astype(np.float32).ravel()
         offsets = np.arange(count + 1, dtype=np.int32) * values.shape[1]
         columns[name] = pa.ListArray.from_arrays(offsets, flat, _PER_VARIABLE)
-    return pa.table(columns, TRACES)
+    return pa.table(columns | _summaries(joined, cell.kinds), TRACES)
+
+
+def with_summaries(table: pa.Table, kinds: str) -> pa.Table:
+    """Traces of any format, in today's."""
+    if SUMMARIES[0] in table.column_names:
+        return table
+    columns = {name: table[name] for name in table.column_names}
+    return pa.table(columns | _summaries(as_trace(table), kinds), TRACES)
+
+
+def _summaries(trace: Trace, kinds: str) -> dict[str, Any]:
+    with np.errstate(over="ignore"):
+        return {name: values.astype(np.float32) for name, values in trace.summaries(kinds).items()}
 
 
 def as_trace(table: pa.Table) -> Trace:
@@ -135,7 +149,7 @@ def parquet_writer(sink: Any, schema: pa.Schema) -> pq.ParquetWriter:
     options: dict[str, Any] = {"write_page_checksum": True, "compression": "zstd", "compression_level": 1}
     if "std" in schema.names:
         # A trace's floats rarely repeat, but their leading bytes do.
-        floats = ["f_best", "f_mean", "sigma", "distance.list.element", "std.list.element"]
+        floats = ["f_best", "f_mean", "sigma", "distance.list.element", "std.list.element", *SUMMARIES]
         options |= {
             "use_dictionary": ["cell_id", "trial", "evaluations"],
             "use_byte_stream_split": floats,

@@ -1,1 +1,1 @@
-"""MLflow as a view of the store. `mirror` brings it up to date; only `client` knows MLflow."""
+"""MLflow as a view of the store. `mirror` brings it up to date, through one of two `clients`."""

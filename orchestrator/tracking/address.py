@@ -6,9 +6,10 @@ import urllib.parse
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from orchestrator.store.folder import Folder
+from orchestrator.store.folder import Folder, file_name
 
 DATABASE = "mlflow.db"
+ARTIFACTS = "artifacts"
 
 # Up to the last @, since a password may hold any character.
 _USER_INFO = re.compile(r"(?<=://)(.*)@", re.DOTALL)
@@ -65,8 +66,5 @@ class Address:
         return self.uri.startswith(("sqlite:", "file:"))
 
 
-def runs_link(server: str, experiment_id: str) -> str:
-    """An experiment's plain link opens an empty page about language models. This opens its cells' charts."""
-    cells = urllib.parse.quote("tags.`marginlab.kind` = 'cell'", safe="")
-    view = f"workflowType=machine_learning&compareRunsMode=CHART&searchFilter={cells}"
-    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{view}"
+def artifact_location(folder: Folder, sweep_name: str) -> str:
+    return (folder.root / ARTIFACTS / file_name(sweep_name)).as_uri()

@@ -1,26 +1,22 @@
-"""What a run holds: its params, its series and its files."""
+"""What a run holds: its params, its tags and its metrics."""
 
-import copy
 import re
-import shutil
-from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
-import tomli_w
 
 from benchmarks.trials.trace import Trace, on_grid
 from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.curves import Curves
+from orchestrator.plan import scaled
 from orchestrator.plan.labels import show
-from orchestrator.plan.sweep import Cell, Sweep
-from orchestrator.store import files, tables
-from orchestrator.store.folder import Dataset, Folder
-from orchestrator.tracking.client import Point
+from orchestrator.plan.sweep import Cell
+from orchestrator.tracking.runs import Metrics
 
-# A metric point costs a hundred evaluations' time, so metrics are a view and Parquet has the rest.
-_POINTS_FOR_VARIABLES = 640
-_MOST_VARIABLES = 200
+# A metric point costs tens of evaluations' time, so metrics are a view and Parquet has the rest.
+POINTS_FOR_A_VARIABLE = 40  # up to N = 20
+_LEAST_POINTS, _MOST_VARIABLES = 5, 200
+DENSER = 4  # times, with a full trace
 
 
 def params(cell: Cell) -> dict[str, str]:
@@ -56,35 +52,72 @@ def as_key(name: str) -> str:
     return re.sub(r"[^\w\- ]", "_", name)[:200]
 
 
-def cell_series(cell: Cell, curves: Curves) -> Iterator[Point]:
-    for name, values in (("q1", curves.q1), ("median", curves.median), ("q3", curves.q3)):
-        yield from _series(f"f_{name}", values, curves.evaluations)
-        # The slash gives these a section of their own, which the chart view shows first.
-        yield from _series(f"log10_f/{name}", _log_gap(cell, values), curves.evaluations)
-    yield from _series("log10_sigma_median", _log10(curves.sigma), curves.evaluations)
+def swept_key(name: str, power: float) -> str:
+    """Of the metric for a setting that is written as a multiple of N to that power."""
+    unit = "N" if abs(power) == 1 else f"N to the {abs(power):g}"
+    return f"swept/{as_key(name)}" + ("" if power == 0 else f" {'over' if power > 0 else 'times'} {unit}")
 
 
-def trial_series(cell: Cell, trace: Trace, finished: bool = True) -> Iterator[Point]:
-    """While a trial runs, only the scalars: they are logged again and again."""
+def swept_numbers(cell: Cell) -> dict[str, float]:
+    """As metrics, so that a chart can have them on an axis: 0.25/N is 0.25."""
+    numbers = {name: scaled.parse(value) for name, value in cell.settings.items()}
+    return {swept_key(name, number.power): number.factor for name, number in numbers.items() if number}
+
+
+def single_points(numbers: dict[str, Any]) -> Metrics:
+    return _finite({key: (np.zeros(1, int), np.array([value], float)) for key, value in numbers.items()})
+
+
+def cell_series(cell: Cell, curves: Curves) -> Metrics:
+    medians = {name: quartiles[1] for name, quartiles in curves.quartiles.items()}
+    series = _four_traces(cell, medians) | {"log10_sigma_median": _log10(medians["sigma"])}
+    for name, values in zip(("q1", "median", "q3"), curves.quartiles["f_best"], strict=True):
+        series |= {f"f_{name}": values, f"log10_f/{name}": _log_gap(cell, values)}
+    return _finite({key: (curves.evaluations, values) for key, values in series.items()})
+
+
+def trial_series(cell: Cell, trace: Trace, denser: bool = False) -> Metrics:
     steps = trace.evaluations
-    rows = on_grid(steps, steps[-1], even_bits=6, early_bits=2)
-    rows[-1] = finished
-    for name in ("f_best", "f_mean"):
-        yield from _series(name, trace.scalar(name)[rows], steps[rows])
-        yield from _series(f"log10_{name}", _log_gap(cell, trace.scalar(name)[rows]), steps[rows])
-    yield from _series("sigma", trace.scalar("sigma")[rows], steps[rows])
-    yield from _series("log10_sigma", _log10(trace.scalar("sigma")[rows]), steps[rows])
-    if finished:
-        variables = min(trace.std.shape[1], _MOST_VARIABLES)
-        even_steps = np.linspace(1, steps[-1], max(_POINTS_FOR_VARIABLES // (2 * variables), 5))
-        picked = np.unique(np.searchsorted(steps, even_steps))
-        for name, values in (("distance", trace.distance[picked]), ("std", trace.std[picked])):
-            for j in range(variables):
-                yield from _series(f"{name}/{j}", values[:, j], steps[picked])
+    rows = np.flatnonzero(on_grid(steps, steps[-1], *((8, 4) if denser else (6, 2))))
+    variables = min(trace.std.shape[1], _MOST_VARIABLES)
+    points = max(POINTS_FOR_A_VARIABLE * min(20 / variables, 1) ** 2, _LEAST_POINTS) * (
+        DENSER if denser else 1
+    )
+    even = np.unique(np.searchsorted(steps, np.linspace(1, steps[-1], int(points))))
+    return _trial_series(cell, trace, rows, even)
 
 
-def _series(key: str, values: Floats, steps: Integers) -> Iterator[Point]:
-    return ((key, value, step) for value, step in zip(values.tolist(), steps.tolist(), strict=True))
+def live_series(cell: Cell, trace: Trace, after: int) -> Metrics:
+    """What a running trial has to add. Its latest row is on no grid, and is left for later."""
+    steps = trace.evaluations
+    new = (steps > after) & (steps < steps[-1])
+    return _trial_series(
+        cell, trace, *(np.flatnonzero(new & on_grid(steps, steps[-1], *bits)) for bits in ((6, 2), (4, 1)))
+    )
+
+
+def _trial_series(cell: Cell, trace: Trace, rows: Integers, variables_rows: Integers) -> Metrics:
+    view = Trace(trace.rows[rows])
+    own = {name: view.scalar(name) for name in ("f_best", "f_mean", "sigma")}
+    scalars = own | {f"log10_{name}": _log_gap(cell, own[name]) for name in ("f_best", "f_mean")}
+    scalars |= {"log10_sigma": _log10(own["sigma"])} | _four_traces(cell, own | view.summaries(cell.kinds))
+    series = {key: (view.evaluations, values) for key, values in scalars.items()}
+    view = Trace(trace.rows[variables_rows])
+    for name, block in (("distance", view.distance), ("std", view.std)):
+        steps = view.evaluations
+        series |= {f"{name}/{j}": (steps, values) for j, values in enumerate(block.T[:_MOST_VARIABLES])}
+    return _finite(series)
+
+
+def _four_traces(cell: Cell, values: dict[str, Floats]) -> dict[str, Floats]:
+    series = values | {"f_mean": values["f_mean"] - (cell.f_optimum or 0)}
+    return {f"trace/{name}": values for name, values in series.items() if name != "f_best"}
+
+
+def _finite(series: dict[str, tuple[Integers, Floats]]) -> Metrics:
+    """MLflow would store an infinity as the largest float."""
+    kept = ((key, steps, values, np.isfinite(values)) for key, (steps, values) in series.items())
+    return {key: (steps[finite].tolist(), values[finite].tolist()) for key, steps, values, finite in kept}
 
 
 def _log_gap(cell: Cell, values: Floats) -> Floats:
@@ -98,57 +131,3 @@ def _log_gap(cell: Cell, values: Floats) -> Floats:
 def _log10(values: Floats) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.log10(values)
-
-
-def write_results(folder: Folder, cell: Cell, into: Path) -> None:
-    (into / "trials.parquet").write_bytes(tables.encode(folder.trials(cell).combine_chunks()))
-    if folder.parts(Dataset.TRACES, cell):
-        with tables.parquet_writer(str(into / "traces.parquet"), tables.TRACES) as writer:
-            for table in folder.tables(Dataset.TRACES, cell):
-                writer.write_table(table)
-    for part in folder.parts(Dataset.FULL_TRACES, cell):
-        _link(part.path, into / "full-traces" / f"{part.trials.start:06d}.parquet")
-
-
-def write_trace(folder: Folder, cell: Cell, trial: int, into: Path) -> Trace | None:
-    """Write the fullest trace that is stored, and return the thinned one."""
-    thinned = folder.trace_table(cell, trial)
-    full = folder.part_path(Dataset.FULL_TRACES, cell, range(trial, trial + 1))
-    if full.exists():
-        _link(full, into / "trace.parquet")
-    elif thinned is not None:
-        (into / "trace.parquet").write_bytes(tables.encode(thinned))
-    return None if thinned is None else tables.as_trace(thinned)
-
-
-def live_traces(folder: Folder, cell: Cell) -> Iterator[tuple[int, Trace]]:
-    for part in folder.parts(Dataset.LIVE, cell):
-        with folder.skipping_unreadable():
-            yield part.trials.start, tables.as_trace(files.read_parquet(part.path))
-
-
-def _link(source: Path, target: Path) -> None:
-    target.parent.mkdir(exist_ok=True)
-    try:
-        target.hardlink_to(source)
-    except OSError:
-        shutil.copyfile(source, target)
-
-
-def definition_files(sweep: Sweep) -> dict[str, str]:
-    """A sweep file and the user's code beside it, by path: all that it takes to run the sweep again."""
-    texts: dict[str, str] = {}
-    moved = {}
-    for name, code in sweep.code.items():
-        if code.fingerprint:
-            continue  # an object has no file
-        where, _, attribute = name.rpartition(":")
-        # A module is found by its name, so it must lie right beside the sweep file.
-        place = PurePosixPath("code", code.digest) if where.endswith(".py") else PurePosixPath()
-        texts |= {str(place / path): source for path, source in code.sources.items()}
-        moved[name] = f"{place / code.main}:{attribute}" if where.endswith(".py") else name
-    definition = copy.deepcopy(sweep.definition)
-    for grid in definition["grid"]:
-        for key in ("problem", "optimizer"):
-            grid[key] = [moved.get(name, name) for name in grid[key]]
-    return texts | {"sweep.toml": tomli_w.dumps(definition)}

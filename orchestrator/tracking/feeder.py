@@ -1,20 +1,23 @@
 """The process that feeds MLflow from the store. `feeder_link` starts it and gives it its orders."""
 
 import contextlib
+import importlib
 import json
 import os
 import queue
 import sys
 import threading
 import time
+from concurrent import futures
 from pathlib import Path
 from typing import Any
 
 from optimizer.errors import InputError
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import DATABASE, Address
-from orchestrator.tracking.client import Client, TrackingError
+from orchestrator.tracking.clients import connect
 from orchestrator.tracking.mirror import Mirror, close_abandoned
+from orchestrator.tracking.runs import Client, TrackingError
 
 UPDATE_SECONDS = 3.0  # between two updates of a cell that is still running, at least
 UPDATE_SHARE = 0.1  # of this process's time goes to such updates, at most
@@ -31,6 +34,8 @@ class _Feeder:
         self.mirrors: dict[str, Mirror] = {}
         self.settled: dict[Key, None] = {}  # ready to be sent, in order
         self.running: dict[Key, float | None] = {}  # when the next update is due, if there is news
+        self.threads = futures.ThreadPoolExecutor(client.connections)
+        self.in_flight: dict[futures.Future[None], tuple[Key, float | None]] = {}  # and when an update began
         self.rest_until = 0.0
         self.noted = 0.0
 
@@ -40,6 +45,9 @@ class _Feeder:
             self.cells |= cells
             self.running |= {(order["sweep"], id): None for id in order["running"]}
             self.settled |= {key: None for key in cells if key not in self.running}
+        elif order["do"] == "prepare":
+            for module in ("pandas", *(["orchestrator.report.trace_figure"] if order["pictures"] else [])):
+                importlib.import_module(module)  # PyArrow would import the first at its first array
         elif order["do"] == "update":
             key = order["sweep"], order["cell"]
             self.running[key] = self.running[key] or time.monotonic() + UPDATE_SECONDS
@@ -50,32 +58,46 @@ class _Feeder:
             self.settled |= dict.fromkeys(self.running)
             self.running.clear()
 
-    def send_one(self) -> bool:
-        """Whether there was anything to send."""
-        now = time.monotonic()
-        due = (
-            [key for key, when in self.running.items() if when and when <= now]
-            if now > self.rest_until
-            else []
-        )
-        if due:
-            key = min(due, key=lambda key: self.running[key] or 0)
-            self._mirror(key[0]).sync(self.cells[key], running=True)
-            self.running[key] = None
-            self.rest_until = now + (time.monotonic() - now) / UPDATE_SHARE
-        elif self.settled:
-            key = next(iter(self.settled))
-            self._mirror(key[0]).sync(self.cells[key])
-            del self.settled[key]
-        else:
-            self.rest_until = max(self.rest_until, now + 0.2)
+    def send_some(self) -> bool:
+        """Keep every connection busy until one is done. Returns whether there was anything to send."""
+        while len(self.in_flight) < self.client.connections and (key := self._next()):
+            running = key in self.running
+            if running:
+                self.running[key] = None
+            task = self.threads.submit(self._mirror(key[0]).sync, self.cells[key], running)
+            self.in_flight[task] = key, time.monotonic() if running else None
+        if not self.in_flight:
             return False
-        if now > self.noted + 1:
-            self.noted = now
-            self.mirrors[key[0]].note_progress()
+        for task in futures.wait(self.in_flight, 0.25, futures.FIRST_COMPLETED).done:
+            (key, began), now = self.in_flight.pop(task), time.monotonic()
+            task.result()
+            if began:
+                self.rest_until = began + (now - began) / UPDATE_SHARE
+            else:
+                del self.settled[key]
+            if now > self.noted + 1:
+                self.noted = now
+                self.mirrors[key[0]].note_progress()
         return True
 
+    def _next(self) -> Key | None:
+        now, busy = time.monotonic(), {key for key, _ in self.in_flight.values()}
+        if now > self.rest_until and not any(began for _, began in self.in_flight.values()):
+            due = [
+                (when, key) for key, when in self.running.items() if when and when <= now and key not in busy
+            ]
+            if due:
+                return min(due)[1]
+        return next((key for key in self.settled if key not in busy), None)
+
+    def start_afresh(self) -> None:
+        """A request may have gone through unanswered, so MLflow is looked at again."""
+        futures.wait(self.in_flight)
+        self.in_flight.clear()
+        self.mirrors.clear()
+
     def close(self) -> None:
+        futures.wait(self.in_flight)
         for mirror in self.mirrors.values():
             mirror.note_progress()
             mirror.close_running()
@@ -99,7 +121,7 @@ def main() -> None:
     folder = Folder(Path(setup["root"]))
     address = Address.choose(folder, setup["uri"])
     try:
-        client = Client(folder, address)
+        client = connect(folder, address)
         for name in setup["names"]:
             client.find_experiment(name)
         close_abandoned(client, folder)
@@ -126,8 +148,9 @@ def _feed(feeder: _Feeder, orders: queue.SimpleQueue[dict[str, Any]], report: An
                 if order["do"] == "finish":
                     finishing, faults = True, min(faults, 1)
                 feeder.obey(order)
+        waiting = len(feeder.settled)
         try:
-            busy = feeder.send_one()
+            busy = feeder.send_some()
             if finishing and not busy:
                 feeder.close()
                 return None
@@ -137,10 +160,10 @@ def _feed(feeder: _Feeder, orders: queue.SimpleQueue[dict[str, Any]], report: An
                 return str(error)
             if faults == 1:
                 report(warning=f"{error}; the sweep goes on, and MLflow will be tried again")
-            feeder.mirrors.clear()  # a request may have gone through unanswered, so look again
+            feeder.start_afresh()
             time.sleep(RETRY_SECONDS)
             continue
-        faults, pause = (0, 0.0) if busy else (faults, 0.25)
+        faults, pause = 0 if len(feeder.settled) < waiting else faults, 0.0 if busy else 0.25
         if finishing:
             synced = len(feeder.cells) - len(feeder.settled)
             report(synced=synced - reported)

@@ -11,13 +11,14 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from optimizer.errors import InputError
 from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import Address
+from orchestrator.tracking.selection import has_pictures
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +60,10 @@ class FeederLink:
         if not self._connected and (fault := self._reports.get().get("fault")):
             raise InputError(fault)
         self._connected = True
+
+    def prepare(self, sweeps: Sequence[Sweep]) -> None:
+        """Trials are coming. Its slow imports can overlap with Ray's start."""
+        self._orders.put({"do": "prepare", "pictures": any(map(has_pictures, sweeps))})
 
     def follow(self, sweep: Sweep, running: list[str]) -> None:
         """The sweep is saved, and the cells with these ids are about to run."""

@@ -8,11 +8,17 @@ from orchestrator.store.folder import Dataset, Folder
 from orchestrator.store.writer import DATASETS
 from orchestrator.tracking.address import DATABASE
 
+CONTENT_VERSION = 2  # raised when runs gain content, so that `sync` brings older ones up to it
+
 
 def cell_state(folder: Folder, sweep: Sweep, cell: Cell) -> str:
     """It changes whenever the cell's runs would. It starts with the number of trials that are in."""
     counts = [folder.count(dataset, cell) for dataset in DATASETS["full"]]
-    return f"{counts[0]}-{digest([counts, cell.trials, folder.failures(cell), sweep.trial_runs])}"
+    return f"{counts[0]}-{digest([counts, cell.trials, folder.failures(cell), sweep.trial_runs, CONTENT_VERSION])}"
+
+
+def trials_in(state: str) -> int:
+    return int(state.partition("-")[0])
 
 
 def note(folder: Folder, sweep: Sweep, uri: str | None, states: dict[str, str]) -> None:
@@ -21,12 +27,21 @@ def note(folder: Folder, sweep: Sweep, uri: str | None, states: dict[str, str]) 
 
 def untracked_trials(folder: Folder, sweep: Sweep, uri: str | None) -> int:
     """How many stored trials have yet to reach the MLflow at `uri`, or the default one."""
-    states: dict[str, str] = {}
+    sent = {id: trials_in(state) for id, state in _states(folder, sweep, uri).items()}
+    return sum(max(folder.count(Dataset.TRIALS, cell) - sent.get(cell.id, 0), 0) for cell in sweep.cells)
+
+
+def is_behind(folder: Folder, sweep: Sweep, uri: str | None) -> bool:
+    states = _states(folder, sweep, uri)
+    now = {cell.id: cell_state(folder, sweep, cell) for cell in sweep.cells}
+    return any(trials_in(state) and states.get(id) != state for id, state in now.items())
+
+
+def _states(folder: Folder, sweep: Sweep, uri: str | None) -> dict[str, str]:
     if uri is not None or (folder.root / DATABASE).exists():
         with folder.skipping_unreadable():
-            states = files.read_json(_path(folder, sweep, uri))["states"]
-    sent = {id: int(state.partition("-")[0]) for id, state in states.items()}
-    return sum(max(folder.count(Dataset.TRIALS, cell) - sent.get(cell.id, 0), 0) for cell in sweep.cells)
+            return files.read_json(_path(folder, sweep, uri))["states"]
+    return {}
 
 
 def _path(folder: Folder, sweep: Sweep, uri: str | None) -> Path:

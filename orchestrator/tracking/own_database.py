@@ -1,59 +1,259 @@
-"""What MLflow's API cannot do, done in SQL. This touches only a results folder's own database."""
+"""A results folder's own database, written in SQL. No other database is ever touched this way.
+
+MLflow's API takes seconds to import and ten times as long for a metric point. This writes the rows
+that it would write, for the one schema of the version that we pin; a test holds the two together.
+"""
 
 import contextlib
+import itertools
 import re
+import shutil
 import sqlite3
+import time
+import urllib.parse
+import urllib.request
+import uuid
+from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
-from orchestrator.store.folder import Folder, file_name
-from orchestrator.tracking.address import DATABASE
+from orchestrator.store.files import link
+from orchestrator.store.folder import Folder
+from orchestrator.tracking.address import ARTIFACTS, DATABASE, Address, artifact_location
+from orchestrator.tracking.runs import (
+    EXPERIMENT_KIND,
+    KEY,
+    KIND,
+    Change,
+    Client,
+    Experiment,
+    Run,
+    TrackingError,
+)
 
-_ARTIFACTS = "artifacts"
-
-
-def artifact_location(folder: Folder, sweep_name: str) -> str:
-    return (folder.root / _ARTIFACTS / file_name(sweep_name)).as_uri()
-
-
-@contextlib.contextmanager
-def _opened(folder: Folder) -> Iterator[sqlite3.Connection]:
-    with contextlib.closing(sqlite3.connect(folder.root / DATABASE, timeout=30)) as database, database:
-        yield database
-
-
-def use_write_ahead_log(folder: Folder) -> None:
-    """It makes writing faster, and lets the UI read meanwhile."""
-    with _opened(folder) as database:
-        database.execute("PRAGMA journal_mode = WAL")
-
-
-def checkpoint(folder: Folder) -> None:
-    """Empty the write-ahead log, so that the database is whole in its one file."""
-    with _opened(folder) as database:
-        database.execute("PRAGMA busy_timeout = 500")
-        database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+_NAME = "mlflow.runName"
+_LATEST = """
+    INSERT INTO latest_metrics (key, value, timestamp, step, is_nan, run_uuid) VALUES (?, ?, ?, ?, 0, ?)
+    ON CONFLICT DO UPDATE SET value = excluded.value, timestamp = excluded.timestamp, step = excluded.step
+    WHERE (excluded.step, excluded.timestamp, excluded.value) > (step, timestamp, value)"""
 
 
-def follow_move(folder: Folder) -> None:
-    """MLflow stores absolute paths to artifacts. Point them at where the folder is now."""
-    with _opened(folder) as database:
-        for id, name, old in database.execute(
-            "SELECT experiment_id, name, artifact_location FROM experiments"
-        ).fetchall():
-            new = artifact_location(folder, name)
-            if old != new and re.fullmatch(rf"file:.*/{_ARTIFACTS}/[^/]+", old):
-                new = f"{new.rpartition('/')[0]}/{old.rpartition('/')[2]}"
-                database.execute(
-                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", (new, id)
+def schema_version(database: sqlite3.Connection) -> str | None:
+    if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchone():
+        return (database.execute("SELECT version_num FROM alembic_version").fetchone() or [None])[0]
+    return None
+
+
+class OwnDatabase(Client):
+    keeps_files_here = can_forget = True
+
+    def __init__(self, folder: Folder, address: Address) -> None:
+        super().__init__(folder, address)
+        self._last_time = 0
+        with self._asking():
+            self._sql = sqlite3.connect(
+                folder.root / DATABASE, timeout=30, isolation_level=None, check_same_thread=False
+            )
+            # The log lets the UI read meanwhile. A power cut may then lose the last runs, which `sync` makes again.
+            for setting in (
+                "journal_mode = WAL",
+                "synchronous = NORMAL",
+                "cache_size = -64000",
+                "wal_autocheckpoint = 16000",
+            ):
+                self._sql.execute(f"PRAGMA {setting}")
+        if self.schema_version():
+            self._follow_move()
+
+    def schema_version(self) -> str | None:
+        with self._asking():
+            return schema_version(self._sql)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        with self._asking():
+            if self._sql.in_transaction:
+                yield
+            else:
+                self._sql.execute("BEGIN IMMEDIATE")
+                with self._sql:
+                    yield
+
+    def flush(self) -> None:
+        """Empty the write-ahead log, so that the database is whole in its one file."""
+        with self._asking():
+            self._sql.executescript(
+                "PRAGMA busy_timeout = 500; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 30000"
+            )
+
+    def tag_experiment(self, experiment: str, tags: dict[str, str | None]) -> None:
+        with self.together():
+            for key, value in tags.items():
+                self._sql.execute(
+                    "DELETE FROM experiment_tags WHERE key = ? AND experiment_id = ?", (key, experiment)
                 )
-                database.execute(
-                    "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) WHERE experiment_id = ?",
-                    (new, len(old) + 1, id),
+                if value is not None:
+                    self._insert("experiment_tags", key=key, value=value, experiment_id=experiment)
+
+    def runs(self, experiment: str, kind: str | None = None, status: str | None = None) -> Iterator[Run]:
+        where, among = "experiment_id = ? AND status = coalesce(?, status)", (experiment, status)
+        tags: dict[str, dict[str, str]] = defaultdict(dict)
+        with self._asking():
+            rows = self._sql.execute(
+                f"""SELECT run_uuid, name, status, start_time, artifact_uri, lifecycle_stage = 'deleted',
+                    EXISTS (SELECT 1 FROM params WHERE params.run_uuid = runs.run_uuid)
+                FROM runs WHERE {where} ORDER BY start_time, run_uuid""",
+                among,
+            ).fetchall()
+            for id, key, value in self._sql.execute(
+                f"SELECT run_uuid, key, value FROM runs JOIN tags USING (run_uuid) WHERE {where}", among
+            ):
+                tags[id][key] = value
+        for id, name, status, started, uri, deleted, has_params in rows:
+            if KEY in tags[id] and kind in (None, tags[id].get(KIND)):
+                yield Run(id, name, status, started, uri, tags[id], bool(has_params), bool(deleted))
+
+    def create_run(self, experiment: str, name: str, tags: dict[str, str]) -> Run:
+        id = uuid.uuid4().hex
+        with self.together():
+            (place,) = self._sql.execute(
+                "SELECT artifact_location FROM experiments WHERE experiment_id = ?", (experiment,)
+            ).fetchone()
+            run = Run(id, name, "RUNNING", self._now(), f"{place}/{id}/artifacts", dict(tags))
+            self._insert(
+                "runs",
+                run_uuid=id,
+                name=name,
+                status=run.status,
+                start_time=run.started,
+                artifact_uri=run.artifact_uri,
+                experiment_id=experiment,
+                lifecycle_stage="active",
+                source_type="UNKNOWN",
+                user_id="unknown",
+                **dict.fromkeys(("source_name", "entry_point_name", "source_version"), ""),
+            )
+            self._set_tags(run, tags | {_NAME: name})
+        return run
+
+    def log_folder(self, run: Run, folder: Path) -> None:
+        """As links. A file that is there already may be a link into the store, so it is never written into."""
+        target = Path(urllib.request.url2pathname(urllib.parse.urlsplit(run.artifact_uri).path))
+        target.mkdir(parents=True, exist_ok=True)
+        for source in folder.iterdir():
+            if (place := target / source.name).is_dir():
+                shutil.rmtree(place)
+            place.unlink(missing_ok=True)
+            if source.is_dir():
+                shutil.copytree(source, place, copy_function=link)
+            else:
+                link(source, place)
+
+    def set_deleted(self, run: Run, deleted: bool) -> None:
+        stage, when = ("deleted", self._now()) if deleted else ("active", None)
+        with self.together():
+            self._sql.execute(
+                "UPDATE runs SET lifecycle_stage = ?, deleted_time = ? WHERE run_uuid = ?",
+                (stage, when, run.id),
+            )
+        run.deleted = deleted
+
+    def _experiment(self, name: str) -> Experiment | None:
+        with self._asking():
+            for id, stage in self._sql.execute(
+                "SELECT experiment_id, lifecycle_stage FROM experiments WHERE name = ?", (name,)
+            ).fetchall():
+                tags = self._sql.execute(
+                    "SELECT key, value FROM experiment_tags WHERE experiment_id = ?", (id,)
+                )
+                return Experiment(str(id), dict(tags), stage == "deleted")
+        return None
+
+    def _create_experiment(self, name: str) -> str:
+        with self.together():
+            times = dict.fromkeys(("creation_time", "last_update_time"), self._now())
+            location = artifact_location(self.folder, name)
+            id = str(
+                self._insert(
+                    "experiments", name=name, artifact_location=location, lifecycle_stage="active", **times
+                )
+            )
+            self.tag_experiment(id, dict(EXPERIMENT_KIND))
+        return id
+
+    def _change(self, run: Run, change: Change) -> None:
+        sql, stamp = self._sql, self._now() if change.revised else run.started
+        with self.together():
+            sql.executemany(
+                "INSERT INTO params (key, value, run_uuid) VALUES (?, ?, ?)",
+                [(*item, run.id) for item in change.params.items()],
+            )
+            if change.revised:
+                # Otherwise a curve is drawn through both its old and its new points.
+                for table in ("metrics", "latest_metrics"):
+                    sql.executemany(
+                        f"DELETE FROM {table} WHERE run_uuid = ? AND key = ?",
+                        [(run.id, key) for key in change.metrics],
+                    )
+            for key, (steps, values) in change.metrics.items():
+                sql.executemany(
+                    "INSERT OR IGNORE INTO metrics (key, timestamp, run_uuid, step, value) VALUES (?, ?, ?, ?, ?)",
+                    zip(*map(itertools.repeat, (key, stamp, run.id)), steps, values, strict=False),
+                )
+            sql.executemany(
+                _LATEST,
+                [
+                    (key, values[-1], stamp, steps[-1], run.id)
+                    for key, (steps, values) in change.metrics.items()
+                    if steps
+                ],
+            )
+            self._set_tags(run, change.tags | ({_NAME: change.name} if change.name else {}))
+            if change.name:
+                sql.execute("UPDATE runs SET name = ? WHERE run_uuid = ?", (change.name, run.id))
+            if change.status:
+                ended = None if change.status == "RUNNING" else self._now()
+                sql.execute(
+                    "UPDATE runs SET status = ?, end_time = coalesce(?, end_time) WHERE run_uuid = ?",
+                    (change.status, ended, run.id),
                 )
 
+    def _set_tags(self, run: Run, tags: dict[str, str]) -> None:
+        self._sql.executemany(
+            "INSERT OR REPLACE INTO tags (key, value, run_uuid) VALUES (?, ?, ?)",
+            [(*item, run.id) for item in tags.items()],
+        )
 
-def forget_metrics(folder: Folder, run_id: str) -> None:
-    """Otherwise a curve that is logged again is drawn through both its old and its new points."""
-    with _opened(folder) as database:
-        database.execute("DELETE FROM metrics WHERE run_uuid = ?", (run_id,))
-        database.execute("DELETE FROM latest_metrics WHERE run_uuid = ?", (run_id,))
+    def _insert(self, table: str, **row: Any) -> int | None:
+        return self._sql.execute(
+            f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})", [*row.values()]
+        ).lastrowid
+
+    def _now(self) -> int:
+        """Never the same twice: points are sorted by their time, and those of runs that share one interleave."""
+        self._last_time = max(int(time.time() * 1000), self._last_time + 1)
+        return self._last_time
+
+    def _follow_move(self) -> None:
+        """MLflow stores absolute paths to artifacts. Point them at where the folder is now."""
+        with self._asking():
+            places = self._sql.execute("SELECT experiment_id, artifact_location FROM experiments").fetchall()
+        for id, old in places:
+            new = f"{(self.folder.root / ARTIFACTS).as_uri()}/{old.rpartition('/')[2]}"
+            if old != new and re.fullmatch(rf"file:.*/{ARTIFACTS}/[^/]+", old):
+                with self.together():
+                    self._sql.execute(
+                        "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", (new, id)
+                    )
+                    self._sql.execute(
+                        "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) WHERE experiment_id = ?",
+                        (new, len(old) + 1, id),
+                    )
+
+    @contextlib.contextmanager
+    def _asking(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise TrackingError(f"MLflow at {self.address}: {error}") from None

@@ -28,10 +28,14 @@ def chosen_trials(sweep: Sweep, results: CellResults) -> list[int]:
     return sorted(chosen | set(_first_miss(results) if sweep.trial_runs == "auto" else ()))
 
 
+def has_pictures(sweep: Sweep) -> bool:
+    return len(sweep.cells) <= FEW_PICTURES and sweep.trial_runs != 0 and sweep.trace != "none"
+
+
 def gets_picture(sweep: Sweep, results: CellResults, trial: int) -> bool:
     if sweep.trials <= FEW_PICTURES:
         return True
-    return len(sweep.cells) <= FEW_PICTURES and trial in (0, *_first_miss(results))
+    return has_pictures(sweep) and trial in (0, *_first_miss(results))
 
 
 def _first_miss(results: CellResults) -> list[int]:

@@ -13,7 +13,8 @@ from collections.abc import Iterator
 from optimizer.errors import InputError
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import Address
-from orchestrator.tracking.client import OFFLINE, TrackingError
+from orchestrator.tracking.client import OFFLINE
+from orchestrator.tracking.runs import TrackingError
 
 HOST = "127.0.0.1"
 USUAL_PORT = 5000

@@ -2,16 +2,17 @@ from driving import Tracked
 from support import planned, stored
 
 from orchestrator.tracking.address import Address
-from orchestrator.tracking.client import KEY, KIND, Client
+from orchestrator.tracking.clients import connect
 from orchestrator.tracking.commands import sync
+from orchestrator.tracking.runs import KEY, KIND
 
 
 def test_runs_past_the_first_page_are_seen_and_a_twin_is_dropped(here):
     sweep = planned(problem=["onemax"], trials=2, trial_runs=0)
     folder = stored(here / "marginlab-results", sweep)
     address = Address.choose(folder, None)
-    client = Client(folder, address)
-    experiment = client.experiment(sweep.name)
+    client = connect(folder, address)
+    experiment = client.experiment(sweep.name).id
     for number in range(1001):
         client.create_run(experiment, "filler", {KEY: f"filler{number}", KIND: "summary"})
     for _ in range(2):

@@ -1,0 +1,121 @@
+"""The few things that we ask of MLflow, whichever way it is reached."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from optimizer.errors import InputError
+from orchestrator.store.folder import Folder
+from orchestrator.tracking.address import Address
+
+KEY = "marginlab.key"  # what a run stands for: a cell's id, a trial's id or a summary's name
+KIND = "marginlab.kind"
+PARENT = "mlflow.parentRunId"
+EXPERIMENT_KIND = {"mlflow.experimentKind": "custom_model_development"}
+
+Metrics = Mapping[str, tuple[list[int], list[float]]]  # by key: rising steps, and finite values
+
+
+class TrackingError(Exception):
+    """MLflow did not do as asked. The message holds no credentials."""
+
+
+class Experiment(NamedTuple):
+    id: str
+    tags: dict[str, str]
+    deleted: bool = False
+
+
+@dataclass
+class Run:
+    id: str
+    name: str
+    status: str
+    started: int
+    artifact_uri: str
+    tags: dict[str, str]
+    has_params: bool = False
+    deleted: bool = False
+
+
+@dataclass
+class Change:
+    """Its parts arrive in this order, so a tag or the status can mark that the rest is there."""
+
+    params: dict[str, str] = field(default_factory=dict)  # only once, since they can't change
+    metrics: Metrics = field(default_factory=dict)  # a point that is logged again leaves no trace,
+    revised: bool = False  # unless these replace the run's earlier ones
+    tags: dict[str, str] = field(default_factory=dict)
+    name: str | None = None
+    status: str | None = None
+
+
+class Client(ABC):
+    connections = 1  # how many threads may use it at once
+    keeps_files_here = False  # so that an artifact can be a link to a stored file
+    can_forget = False  # a metric's earlier points
+
+    def __init__(self, folder: Folder, address: Address) -> None:
+        self.folder, self.address = folder, address
+
+    def find_experiment(self, name: str) -> Experiment | None:
+        experiment = self._experiment(name)
+        if experiment and experiment.deleted:
+            restore = f"mlflow experiments restore -x {experiment.id}"
+            raise InputError(
+                f"the MLflow experiment {name!r} was deleted, and keeps its name. Use another --name, "
+                f"or restore it: MLFLOW_TRACKING_URI={self.address} {restore}"
+            )
+        return experiment
+
+    def experiment(self, name: str) -> Experiment:
+        return self.find_experiment(name) or Experiment(self._create_experiment(name), dict(EXPERIMENT_KIND))
+
+    def change(self, run: Run, **parts: Any) -> None:
+        """Send those parts of a `Change` that the run does not have yet."""
+        change = Change(**parts)
+        change.params = {} if run.has_params else change.params
+        change.tags = {key: value for key, value in change.tags.items() if run.tags.get(key) != value}
+        change.name = None if change.name == run.name else change.name
+        change.status = None if change.status == run.status else change.status
+        self._change(run, change)
+        run.has_params |= bool(change.params)
+        run.tags |= change.tags
+        run.name, run.status = change.name or run.name, change.status or run.status
+
+    def together(self) -> AbstractContextManager[Any]:
+        """A block of requests that may be sent as one."""
+        return nullcontext()
+
+    def flush(self) -> None:  # noqa: B027 (most have nothing to flush)
+        pass
+
+    @abstractmethod
+    def tag_experiment(self, experiment: str, tags: dict[str, str | None]) -> None:
+        """None takes a tag away."""
+
+    @abstractmethod
+    def runs(self, experiment: str, kind: str | None = None, status: str | None = None) -> Iterator[Run]:
+        """Our runs, deleted ones too, the oldest first."""
+
+    @abstractmethod
+    def create_run(self, experiment: str, name: str, tags: dict[str, str]) -> Run: ...
+
+    @abstractmethod
+    def log_folder(self, run: Run, folder: Path) -> None:
+        """What it holds becomes the run's artifacts."""
+
+    @abstractmethod
+    def set_deleted(self, run: Run, deleted: bool) -> None: ...
+
+    @abstractmethod
+    def _experiment(self, name: str) -> Experiment | None: ...
+
+    @abstractmethod
+    def _create_experiment(self, name: str) -> str: ...
+
+    @abstractmethod
+    def _change(self, run: Run, change: Change) -> None: ...

@@ -1,0 +1,190 @@
+"""Prepared views for MLflow's UI: one for each problem and dimension, so that only comparable curves overlay.
+
+A view is JSON in a tag of the experiment. Its shape is that of the views which the UI saves itself.
+"""
+
+import base64
+import json
+import urllib.parse
+import zlib
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.trials.trace import SUMMARIES
+from orchestrator.plan import scaled
+from orchestrator.plan.labels import problem_labels, variant_labels
+from orchestrator.plan.sweep import Cell, Sweep, digest
+from orchestrator.report.palette import looks_of
+from orchestrator.tracking.content import swept_key
+
+GROUP = "marginlab.view"  # the key of the view that shows a cell
+ORDER = "marginlab.order"
+TAG_PREFIX = "mlflow.sharedViewState."
+OURS = "marginlab-"
+MOST_VIEWS = 200
+_MOST_SETTINGS = 3  # that get charts of their own
+
+_TITLES = {
+    "sigma": "step size σ",
+    "distance_real": "distance to the optimum, real",
+    "distance_discrete": "distance to the optimum, discrete",
+    "std_real": "standard deviation, real",
+    "std_discrete": "standard deviation, discrete",
+}
+# The UI draws every metric that has no chart yet, as bars that read 0.00 where the value is tiny.
+_UNCHARTED = (
+    "best_f_q1",
+    "best_f_median",
+    "best_f_q3",
+    "failed",
+    "missing",
+    "successes",
+    "trials",
+    "targets_reached",
+)
+_FOLDED = ("trace", "log10_f", "swept", "Model metrics", "System metrics")
+
+
+@dataclass(frozen=True)
+class View:
+    key: str
+    name: str
+    cells: list[Cell]  # in the order of their values
+
+    def link(self, server: str, experiment_id: str) -> str:
+        query = {
+            "workflowType": "machine_learning",
+            "compareRunsMode": "CHART",
+            "viewStateShareKey": self.key,
+        }
+        return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{urllib.parse.urlencode(query)}"
+
+
+def views_of(sweep: Sweep) -> list[View]:
+    problems, variants = problem_labels(sweep.cells), variant_labels(sweep.cells)
+    rank = {label: position for position, label in enumerate(looks_of(sweep.cells))}
+    # A parameter that is swept alone is what its cells are to be compared by.
+    by_params = len(rank) > 1 and not any(cell.sampled for cell in sweep.cells)
+    groups = defaultdict(list)
+    for cell in sweep.cells:
+        groups[f"{problems[cell.id] if by_params else cell.problem}, N = {cell.dim}"].append(cell)
+    return [
+        View(OURS + digest(name)[:8], name, sorted(cells, key=lambda cell: rank[variants[cell.id]]))
+        for name, cells in groups.items()
+    ]
+
+
+def view_tags(views: list[View], created: int) -> dict[str, str]:
+    tags = {}
+    for position, view in enumerate(views[:MOST_VIEWS]):
+        # Compressed, since a tag holds only 5,000 characters on some servers.
+        state = "deflate;" + base64.b64encode(zlib.compress(json.dumps(_state(view)).encode())).decode()
+        # The UI lists the newest first.
+        tags[TAG_PREFIX + view.key] = json.dumps(
+            {"name": view.name[:250], "createdAt": created - position, "state": state}
+        )
+    return tags
+
+
+def _state(view: View) -> dict[str, Any]:
+    sections = {"Traces: medians over the trials": _traces(view.cells), "Outcomes": _outcomes(view.cells)}
+    charts = [chart | {"metricSectionId": name} for name, own in sections.items() for chart in own]
+    charted = {chart.get("metricKey") for chart in charts}
+    charts += [{"type": "BAR", "metricKey": key, "deleted": True} for key in _UNCHARTED if key not in charted]
+    return {
+        "searchFilter": f"tags.`{GROUP}` = '{view.key}'",
+        "orderByKey": f"tags.`{ORDER}`",
+        "orderByAsc": True,
+        "runsHiddenMode": "SHOW_ALL",
+        "isAccordionReordered": True,
+        "compareRunSections": [
+            {
+                "uuid": name,
+                "name": name,
+                "display": name in sections,
+                "isReordered": True,
+                "columns": 3,
+                "cardHeight": 320,
+            }
+            for name in (*sections, *_FOLDED)
+        ],
+        "compareRunCharts": [
+            {"uuid": f"chart{k}", "deleted": False, "isGenerated": False} | chart
+            for k, chart in enumerate(charts)
+        ],
+    }
+
+
+def _traces(cells: list[Cell]) -> list[dict[str, Any]]:
+    is_gap, kinds = cells[0].f_optimum is not None, cells[0].kinds or "rd"
+    # Without an optimum a value may be negative, which a log axis would hide.
+    charts = [
+        _line("trace/f_mean", "f(m) − f*" if is_gap else "f(m)", is_gap),
+        _line("trace/sigma", _TITLES["sigma"]),
+    ]
+    for name in SUMMARIES[::-1]:
+        if name.partition("_")[2][0] in kinds:
+            charts.append(_line(f"trace/{name}", _TITLES[name]))
+    return charts
+
+
+def _outcomes(cells: list[Cell]) -> list[dict[str, Any]]:
+    has_target = cells[0].target is not None
+    measures = (
+        {"success_rate": "success rate", "evals_median": "evaluations"}
+        if has_target
+        else {"best_f_median": "best value"}
+    )
+    numbers = defaultdict(set)
+    for cell in cells:
+        for name, value in cell.settings.items():
+            if number := scaled.parse(value):
+                numbers[name].add(number)
+    charts: list[dict[str, Any]] = []
+    for name, values in [item for item in numbers.items() if len(item[1]) > 1][:_MOST_SETTINGS]:
+        powers = {number.power for number in values}
+        axis = (
+            {"type": "METRIC", "key": swept_key(name, *powers)}
+            if len(powers) == 1
+            else {"type": "PARAM", "key": name}
+        )
+        label = _axis_label(name, *powers) if len(powers) == 1 else name
+        charts += [
+            {
+                "type": "SCATTER",
+                "displayName": f"{title} against {label}",
+                "xaxis": axis,
+                "yaxis": {"type": "METRIC", "key": key},
+                "runsCountToCompare": len(cells),
+            }
+            for key, title in measures.items()
+        ]
+    if not charts and has_target:
+        charts = [{"type": "BAR", "metricKey": key, "displayName": title} for key, title in measures.items()]
+    if has_target and cells[0].f_optimum is not None:
+        return [*charts, _line("log10_f/median", "log₁₀ of the best gap so far", log=False)]
+    return [*charts, _line("f_median", "best value so far", log=False)]
+
+
+def _axis_label(name: str, power: float) -> str:
+    letter = "α" if name == "alpha" else name
+    return (
+        letter
+        if power == 0
+        else f"{letter}{'/' if power > 0 else '·'}N" + ("" if abs(power) == 1 else f"^{abs(power):g}")
+    )
+
+
+def _line(key: str, title: str, log: bool = True) -> dict[str, Any]:
+    return {
+        "type": "LINE",
+        "metricKey": key,
+        "displayName": title,
+        "scaleType": "log" if log else "linear",
+        "xAxisKey": "step",
+        "xAxisScaleType": "linear",
+        "lineSmoothness": 0,
+        "displayPoints": False,
+        "range": {},
+    }
