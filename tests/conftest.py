@@ -15,6 +15,9 @@ settings.register_profile(
 )
 settings.load_profile("marginlab")
 
+# Hundreds of processes start here, and each would compile our source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.update(RAY_worker_niceness="0")  # or one test would starve the other's workers
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
 # Started in the background, we would ignore Ctrl-C, and so would the commands that the tests send it to.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -31,3 +34,8 @@ def pytest_runtest_setup():
     """Whoever runs the tests may have a cluster and a tracking server of their own."""
     for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
         os.environ.pop(name, None)
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files first, so that both cores finish together."""
+    items.sort(key=lambda item: item.path.parent.name != "system")

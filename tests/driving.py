@@ -11,9 +11,13 @@ from collections import Counter
 from pathlib import Path
 
 import psutil
+from typer.testing import CliRunner
 
+from orchestrator.cli import app
+from orchestrator.execution.ray_setup import private_ray_environment
 from orchestrator.store.folder import Folder
 from orchestrator.tracking import ui
+from orchestrator.tracking.clients import _empty_database
 
 COMMAND = str(Path(sys.executable).with_name("marginlab"))
 PATIENCE = 400  # seconds; it only keeps a broken run from hanging the suite
@@ -29,8 +33,15 @@ def marginlab(*arguments, status=0, env=None, wrapper=(), **keywords):
     return done
 
 
+def printed(*arguments):
+    """By a command that only reads. It runs in this process, which saves a second."""
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
 def results(*arguments):
-    return json.loads(marginlab("results", "--format", "json", *arguments).stdout, parse_constant=_refuse)
+    return json.loads(printed("results", "--format", "json", *arguments), parse_constant=_refuse)
 
 
 def _refuse(constant):
@@ -58,7 +69,8 @@ def is_alive(process):
 class Background:
     """A command that runs on, while the test watches its processes and their sockets."""
 
-    def __init__(self, *arguments, env=None, wrapper=()):
+    def __init__(self, *arguments, env=None, wrapper=(), watched=False):
+        self._watched = watched  # its command lines and sockets, which takes time
         self._errors = tempfile.TemporaryFile("a+")  # noqa: SIM115
         command = [*wrapper, COMMAND, *map(str, arguments)]
         self.process = psutil.Popen(
@@ -82,7 +94,7 @@ class Background:
     def look(self):
         with contextlib.suppress(psutil.NoSuchProcess):
             self.family |= {self.process, *self.process.children(recursive=True)}
-        for process in self.family:
+        for process in self.family if self._watched else ():
             with contextlib.suppress(psutil.Error):
                 self.command_lines.add(" ".join(process.cmdline()))
                 self.addresses |= {
@@ -151,6 +163,8 @@ class TrackingServer:
         self.uri = f"http://127.0.0.1:{self._port}"
 
     def start(self):
+        if not (database := self._folder / "server.db").exists():
+            database.write_bytes(_empty_database())
         options = ["--host", "127.0.0.1", "--port", str(self._port), "--workers", "1"]
         options += [
             "--backend-store-uri",
@@ -174,3 +188,22 @@ class TrackingServer:
                 process.kill()
             wait_for(lambda: not any(map(is_alive, family)))
             self._process.wait()
+
+
+class Nodes:
+    def __init__(self):
+        self.env = private_ray_environment()
+        script = Path(__file__).parent / "system/two_nodes.py"
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = psutil.Popen([sys.executable, script], env=os.environ | self.env, **pipes)
+        self.env["RAY_ADDRESS"] = self.process.stdout.readline().strip()
+        assert self.env["RAY_ADDRESS"].startswith("127.0.0.1:")
+
+    def do(self, order):
+        print(order, file=self.process.stdin, flush=True)
+        assert self.process.stdout.readline() == "done\n"
+
+    def busy_workers(self):
+        return [
+            child for child in self.process.children(recursive=True) if child.name().startswith("ray::_task")
+        ]

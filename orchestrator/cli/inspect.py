@@ -88,13 +88,13 @@ def list_names() -> None:
 
     terminal.print_table(*problem_table(FAMILIES.values()))
     for method in METHODS.values():
-        print(f"\n{method.name}: {method.summary}")
+        terminal.print_lines(["", f"{method.name}: {method.summary}"])
         rows = [
             [f"  {option.name}", default_text(option.default), option.meaning] for option in method.options
         ]
         if rows:
             terminal.print_table(["  option", "default", ""], rows, 3)
-    print("\nYour own problem or optimizer is FILE.py:NAME or package.module:NAME.")
+    terminal.print_lines(["", "Your own problem or optimizer is FILE.py:NAME or package.module:NAME."])
 
 
 @app.command()

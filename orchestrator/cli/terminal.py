@@ -93,7 +93,13 @@ def encodable(text: str, stream: Any) -> str:
 
 
 def print_lines(lines: Sequence[str]) -> None:
-    print(_text("\n".join(lines)).plain)
+    room = _room(Console(force_jupyter=False))
+    for line in lines:
+        print(textwrap.fill(_text(line).plain, room, break_on_hyphens=False))
+
+
+def _room(console: Console) -> int:
+    return console.width if console.is_terminal or "COLUMNS" in os.environ else _UNLIMITED
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
@@ -102,7 +108,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_colum
     On a terminal that is too narrow, closing prose wraps, and any other table becomes a list of records.
     """
     console = Console(highlight=False, force_jupyter=False)
-    room = console.width if console.is_terminal or "COLUMNS" in os.environ else _UNLIMITED
+    room = _room(console)
     header, *rows = ([encodable(_text(text).plain, sys.stdout) for text in row] for row in (header, *rows))
     widths = [max(map(cell_len, column)) + 3 for column in zip(header, *rows, strict=True)]
     wraps = text_columns == len(header) and sum(widths[:-1]) + _LEAST_PROSE <= room

@@ -2,15 +2,14 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from orchestrator.analysis.samples import Sample
 from orchestrator.paper.claims import ELITIST
 from orchestrator.paper.experiments import Evidence
 from orchestrator.report import plots
 from orchestrator.report.page import Picture
-from orchestrator.report.palette import COLOURS
-from orchestrator.report.trace_figure import draw_trace
+from orchestrator.report.palette import plain_looks
+from orchestrator.report.trace_figure import draw_trace, kinds_legend
 from orchestrator.store import tables
 from orchestrator.store.folder import Dataset, Folder
 
@@ -63,7 +62,11 @@ def figures(folder: Folder, evidence: Evidence) -> list[Picture]:
         "Each row is the trial of median length. Distances of zero are not drawn."
     )
     return [Picture("figure1", _traces(folder, evidence), caption)] + [
-        Picture(name, plots.scaling(samples, measure, plots.variants_of(samples)), text)
+        Picture(
+            name,
+            plots.scaling(samples, measure, plain_looks(list(dict.fromkeys(s.variant for s in samples)))),
+            text,
+        )
         for name, samples, measure, text in against_dim
         if samples
     ]
@@ -80,12 +83,10 @@ def _traces(folder: Folder, evidence: Evidence) -> Figure:
             (results,) = sample.cells
             typical = int(results.trial[np.argsort(results.evaluations)[len(results) // 2]])
             if (table := folder.trace_table(results.cell, typical, Dataset.FULL_TRACES)) is not None:
-                colours = np.repeat(COLOURS[:2], sample.dim // 2).tolist()
-                draw_trace(row.subplots(1, 4), tables.as_trace(table), 0.0, colours)
+                draw_trace(row.subplots(1, 4), tables.as_trace(table), 0.0, results.cell.kinds)
     for above, below in zip(figure.axes[:4], figure.axes[4:], strict=False):
         limits = (*above.get_ylim(), *below.get_ylim())
         for panel in (above, below):
             panel.set_ylim(min(limits), max(limits))
-    kinds = [Line2D([], [], color=COLOURS[i], label=kind) for i, kind in enumerate(("continuous", "integer"))]
-    figure.legend(handles=kinds, loc="outside lower right", ncols=2)
+    figure.legend(handles=kinds_legend("rd"), loc="outside lower right", ncols=2)
     return figure

@@ -2,7 +2,6 @@
 
 import textwrap
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from orchestrator.report.palette import COLOURS
+from orchestrator.report.palette import Look, Looks
 
 mpl.rcParams.update(
     {
@@ -32,16 +31,9 @@ mpl.rcParams.update(
 )
 warnings.filterwarnings("ignore", message="Glyph .* missing from font")
 
-_MARKERS = "os^DvPX"
-_DASHES = ("-", "--", ":", "-.")
 
-
-def line_style(position: int, markers: bool = False) -> dict[str, Any]:
-    style = {
-        "color": COLOURS[position % len(COLOURS)],
-        "linestyle": _DASHES[position // len(COLOURS) % len(_DASHES)],
-    }
-    return style | ({"marker": _MARKERS[position % len(_MARKERS)]} if markers else {})
+def line_style(look: Look, markers: bool = False) -> dict[str, Any]:
+    return {"color": look.colour, "linestyle": look.dashes} | ({"marker": look.marker} if markers else {})
 
 
 def literal(text: str, width: int = 44) -> str:
@@ -57,9 +49,8 @@ def panels(count: int, columns: int = 3, height: float = 2.6) -> tuple[Figure, l
     return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
 
 
-def legend_below(figure: Figure, labels: Sequence[str], markers: bool = False) -> None:
-    """Label i is drawn in `line_style(i)`."""
-    handles = [Line2D([], [], **line_style(i, markers)) for i in range(len(labels))]
+def legend_below(figure: Figure, looks: Looks, markers: bool = False) -> None:
+    labels, handles = list(looks), [Line2D([], [], **line_style(look, markers)) for look in looks.values()]
     fitting = int(figure.get_figwidth() / (0.7 + 0.07 * min(max(map(len, labels)), 60)))
     columns = max(min(len(labels), fitting), 1)
     figure.set_figheight(figure.get_figheight() + 0.2 * (len(labels) // columns))

@@ -11,6 +11,7 @@ from orchestrator.analysis.summary import summarize
 from orchestrator.plan.sweep import Sweep
 from orchestrator.report import plots
 from orchestrator.report.page import Block, Page, Picture, Section
+from orchestrator.report.palette import Looks, looks_of
 from orchestrator.report.sensitivity_section import sensitivity_section
 from orchestrator.report.text import Table, cell_table, counted, interval, number, p_value, share
 from orchestrator.store.folder import Dataset, Folder
@@ -29,7 +30,13 @@ def sweep_page(folder: Folder, sweep: Sweep) -> Page:
     sections = [Section("Cells", [note, cell_table(sweep, summaries)])]
     if samples:
         drawn = _few_enough(samples, warnings)
-        sections += [_convergence(folder, drawn), _run_times(folder, drawn), _scaling(drawn)]
+        shown = {sample.variant for sample in drawn}
+        looks = {label: look for label, look in looks_of(sweep.cells).items() if label in shown}
+        sections += [
+            _convergence(folder, drawn, looks),
+            _run_times(folder, drawn, looks),
+            _scaling(drawn, looks),
+        ]
         sections += [_expected_running_times(samples), _comparisons(samples)]
         findings = sensitivity.analyse(cells)
         if findings.design and [factor.name for factor in findings.design.factors] != ["optimizer"]:
@@ -75,7 +82,7 @@ def _for_panels(samples: list[Sample]) -> tuple[list[Sample], str]:
     return [sample for sample in samples if (sample.problem, sample.dim) in kept], remark
 
 
-def _scaling(samples: list[Sample]) -> Section:
+def _scaling(samples: list[Sample], looks: Looks) -> Section:
     groups = by_problem_and_dim(samples)
     problems = [problem for problem, _ in groups]
     scaled = list(dict.fromkeys(problem for problem in problems if problems.count(problem) > 1))[:MOST_PANELS]
@@ -91,11 +98,11 @@ def _scaling(samples: list[Sample]) -> Section:
         ),
     ):
         if shown := [sample for sample in samples if sample.problem in scaled and sample.problem in wanted]:
-            blocks.append(Picture(name, plots.scaling(shown, measure, plots.variants_of(samples)), caption))
+            blocks.append(Picture(name, plots.scaling(shown, measure, looks), caption))
     return Section("Scaling with N", blocks)
 
 
-def _convergence(folder: Folder, samples: list[Sample]) -> Section:
+def _convergence(folder: Folder, samples: list[Sample], looks: Looks) -> Section:
     shown, remark = _for_panels(
         [sample for sample in samples if folder.parts(Dataset.TRACES, sample.cells[0].cell)]
     )
@@ -103,26 +110,36 @@ def _convergence(folder: Folder, samples: list[Sample]) -> Section:
         return Section("Convergence", [])
     if any(len(sample.cells) > 1 for sample in shown):
         remark += " Curves are of the first instance."
-    figure = plots.convergence(folder, shown, plots.variants_of(samples))
+    figure = plots.convergence(folder, shown, looks)
     caption = "The best value so far: median and quartiles. A trial that has ended keeps its last value."
-    return Section("Convergence", [Picture("convergence", figure, caption + remark)])
+    return Section(
+        "Convergence", [Picture("convergence", figure, caption + remark), *_traces(folder, shown, looks)]
+    )
 
 
-def _run_times(folder: Folder, samples: list[Sample]) -> Section:
-    variants = plots.variants_of(samples)
+def _traces(folder: Folder, samples: list[Sample], looks: Looks) -> list[Picture]:
+    return [
+        Picture(
+            f"traces-{number}",
+            plots.four_traces(folder, group, looks),
+            f"The four traces on {problem}, N = {dim}.",
+        )
+        for number, ((problem, dim), group) in enumerate(list(by_problem_and_dim(samples).items())[:4], 1)
+    ]
+
+
+def _run_times(folder: Folder, samples: list[Sample], looks: Looks) -> Section:
     blocks: list[Block] = []
     if scored := [sample for sample in samples if not np.isnan(sample.cells[0].targets_reached)]:
         caption = (
             "The share of each problem's 51 targets that is reached, over all problems, instances and trials."
         )
-        blocks.append(
-            Picture("ecdf-targets", plots.targets_against_budget(folder, scored, variants), caption)
-        )
+        blocks.append(Picture("ecdf-targets", plots.targets_against_budget(folder, scored, looks), caption))
         blocks.append(_shares_at_budgets(folder, scored))
     shown, remark = _for_panels([sample for sample in samples if sample.has_target])
     if any(sample.success.any() for sample in shown):
         caption = "The share of trials that has reached the final target."
-        blocks.append(Picture("ecdf-solved", plots.trials_solved(shown, variants), caption + remark))
+        blocks.append(Picture("ecdf-solved", plots.trials_solved(shown, looks), caption + remark))
     return Section("Run-time distributions", blocks)
 
 

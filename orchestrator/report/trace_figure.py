@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from benchmarks.trials.trace import Trace
@@ -16,13 +16,15 @@ from orchestrator.report.palette import COLOURS
 from orchestrator.report.style import literal
 
 _MOST_LINES = 200
+_KINDS = {"r": ("a real variable", COLOURS[0]), "d": ("a discrete variable", COLOURS[1])}
 
 
 def trial_figure(cell: Cell, trial: int, trace: Trace) -> Figure:
     figure = Figure(figsize=(9, 6))
     # Fixed margins: fitting them would draw the figure twice.
-    margins = {"left": 0.08, "right": 0.98, "bottom": 0.08, "top": 0.88, "hspace": 0.4}
-    draw_trace(figure.subplots(2, 2, gridspec_kw=margins).ravel(), trace, cell.f_optimum)
+    margins = {"left": 0.08, "right": 0.98, "bottom": 0.12, "top": 0.88, "hspace": 0.4}
+    draw_trace(figure.subplots(2, 2, gridspec_kw=margins).ravel(), trace, cell.f_optimum, cell.kinds)
+    figure.legend(handles=kinds_legend(cell.kinds), loc="lower right", ncols=2)
     settings = " ".join(f"{name}={show(value)}" for name, value in cell.settings.items())
     figure.suptitle(
         literal(f"{cell.optimizer} {settings} on {cell.problem}, N = {cell.dim}, trial {trial}", 110)
@@ -30,10 +32,15 @@ def trial_figure(cell: Cell, trial: int, trace: Trace) -> Figure:
     return figure
 
 
-def draw_trace(
-    axes: Sequence[Axes], trace: Trace, f_optimum: float | None, colours: Sequence[str] = ()
-) -> None:
-    """`colours` has one for each variable. By default they run through a colour map, in order."""
+def kinds_legend(kinds: str) -> list[Line2D]:
+    return [
+        Line2D([], [], color=colour, label=label) for kind, (label, colour) in _KINDS.items() if kind in kinds
+    ]
+
+
+def draw_trace(axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kinds: str) -> None:
+    """Each variable has a line, in the colour of its kind."""
+    colours = [_KINDS.get(kind, _KINDS["d"])[1] for kind in kinds]
     values, name = trace.scalar("f_mean"), "f(m)"
     if np.isnan(values).all():
         values, name = trace.scalar("f_best"), "best f"
@@ -45,10 +52,7 @@ def draw_trace(
     }
     for panel, (title, lines) in zip(axes, contents.items(), strict=True):
         panel.set(title=title, xlabel="evaluations", xlim=(0, trace.evaluations[-1]))
-        if lines.shape[1] == 1:
-            panel.set_prop_cycle(color=COLOURS[:1])
-        else:
-            panel.set_prop_cycle(color=colours or colormaps["viridis"](np.linspace(0, 0.9, lines.shape[1])))
+        panel.set_prop_cycle(color=colours if "ⱼ" in title else ["#333333"])
         _draw_lines(panel, trace.evaluations, lines)
 
 

@@ -108,12 +108,17 @@ class ApiClient(Client):
     def _experiment(self, name: str) -> Experiment | None:
         with self._asking():
             found = self._mlflow.get_experiment_by_name(name)
-        return found and Experiment(found.experiment_id, dict(found.tags), found.lifecycle_stage == "deleted")
+        return found and Experiment(
+            found.experiment_id,
+            dict(found.tags),
+            found.creation_time or 0,
+            found.lifecycle_stage == "deleted",
+        )
 
-    def _create_experiment(self, name: str) -> str:
+    def _create_experiment(self, name: str) -> None:
         location = None if self.address.is_server else artifact_location(self.folder, name)
         with self._asking():
-            return self._mlflow.create_experiment(name, location, EXPERIMENT_KIND)
+            self._mlflow.create_experiment(name, location, EXPERIMENT_KIND)
 
     def _change(self, run: Run, change: Change) -> None:
         make, stamp = self._entities, int(time.time() * 1000) if change.revised else run.started

@@ -29,6 +29,7 @@ def sync(folder: Folder, name: str, address: Address, advance: Callable[[int], N
         finally:
             threads.shutdown(cancel_futures=True)
             mirror.note_progress()
+        mirror.describe()
         client.flush()
 
 

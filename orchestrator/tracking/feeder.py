@@ -100,7 +100,7 @@ class _Feeder:
         futures.wait(self.in_flight)
         for mirror in self.mirrors.values():
             mirror.note_progress()
-            mirror.close_running()
+            mirror.close()
         self.client.flush()
 
     def _mirror(self, name: str) -> Mirror:

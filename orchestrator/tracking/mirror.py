@@ -7,7 +7,6 @@ may be synced from different threads.
 
 import contextlib
 import tempfile
-import time
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,13 +21,13 @@ from orchestrator.plan.sweep import Cell, Sweep, digest
 from orchestrator.report.palette import looks_of
 from orchestrator.store.folder import Dataset, Folder
 from orchestrator.tracking import artifacts, content, ledger, selection, trial_runs, views
-from orchestrator.tracking.runs import KEY, KIND, PARENT, Client, Experiment, Metrics, Run
+from orchestrator.tracking.runs import KEY, KIND, PARENT, Client, Metrics, Run
 
 _STATE = "marginlab.state"
 _DEFINITION = "marginlab.definition"
 _CHILDREN = "marginlab.trial_runs"
 _CURRENT = "marginlab.current"  # false once the sweep no longer has that cell
-_VIEWS = "marginlab.views"
+_LENGTH = "marginlab.length"  # of a cell's curves
 _COLOUR = "mlflow.runColor"
 _LONGEST_TAG = 5000
 
@@ -43,12 +42,9 @@ class Mirror:
         self._live_steps: dict[str, int] = {}
         self._curves_of: dict[str, int] = {}  # how many trials a running cell's curves are over
 
-        looks, variants, every_view = (
-            looks_of(sweep.cells),
-            variant_labels(sweep.cells),
-            views.views_of(sweep),
-        )
-        ordered = [(view, cell) for view in every_view for cell in view.cells]
+        looks, variants = looks_of(sweep.cells), variant_labels(sweep.cells)
+        self._views = views.views_of(sweep)
+        ordered = [(view, cell) for view in self._views for cell in view.cells]
         self._looks = {
             cell.id: {
                 _COLOUR: looks[variants[cell.id]].colour,
@@ -59,17 +55,19 @@ class Mirror:
         }
         with client.together():
             experiment = client.experiment(sweep.name)
-            self.experiment = experiment.id
+            self.experiment, self._created = experiment.id, experiment.created
+            self._tags: dict[str, str | None] = dict(experiment.tags)
             self._runs = self._index()
             self._children = Counter(run.tags.get(PARENT) for run in self._runs.values())
-            self._describe(experiment, every_view)
+            self.describe()
             for key, run in self._runs.items():
                 if run.tags[KIND] == "cell" and key not in self._labels and run.tags.get(_CURRENT) != "false":
                     client.change(
                         run, name=f"(earlier) {run.name}", tags={_CURRENT: "false", views.GROUP: "none"}
                     )
 
-    def _describe(self, experiment: Experiment, every_view: list[views.View]) -> None:
+    def describe(self) -> None:
+        """Bring the experiment's own tags up to date, with its views."""
         text = self._definition["sweep.toml"]
         note = (
             text
@@ -77,14 +75,12 @@ class Mirror:
             else "too long for a tag; see a cell's artifact sweep/sweep.toml"
         )
         tags: dict[str, str | None] = {"marginlab.version": self.sweep.version, "marginlab.sweep": note}
-        if experiment.tags.get(_VIEWS) != (state := digest(views.view_tags(every_view, 0))):
-            tags |= dict.fromkeys(
-                key for key in experiment.tags if key.startswith(views.TAG_PREFIX + views.OURS)
-            )
-            tags |= views.view_tags(every_view, int(time.time() * 1000)) | {_VIEWS: state}
-        self.client.tag_experiment(
-            experiment.id, {key: value for key, value in tags.items() if experiment.tags.get(key) != value}
-        )
+        tags |= dict.fromkeys(key for key in self._tags if key.startswith(views.TAG_PREFIX + views.OURS))
+        lengths = {key: int(run.tags[_LENGTH]) for key, run in self._runs.items() if _LENGTH in run.tags}
+        tags |= views.view_tags(self._views, lengths, self._created)
+        changed = {key: value for key, value in tags.items() if self._tags.get(key) != value}
+        self.client.tag_experiment(self.experiment, changed)
+        self._tags |= changed
 
     def _index(self) -> dict[str, Run]:
         """Restore the sweep's deleted runs, and drop the twin that a request lost in transit may leave."""
@@ -124,6 +120,8 @@ class Mirror:
                 if running or run.tags.get(_STATE) != state or not is_whole or is_renamed:
                     results = read_results(self.folder, with_kinds(self.folder, cell))
                     metrics = self._sync_results(run, results, into, running, run.tags.get(_STATE) != state)
+                    if not running and (steps := metrics.get("f_median", ([], []))[0]):
+                        tags[_LENGTH] = str(steps[-1])
                     tags |= {_STATE: "" if running else state, _CHILDREN: str(self._children[run.id])}
                 if not running and run.tags.get(_DEFINITION) != self._definition_digest:
                     for path, text in self._definition.items():
@@ -137,7 +135,8 @@ class Mirror:
             )
         self._states[cell.id] = state
 
-    def close_running(self) -> None:
+    def close(self) -> None:
+        self.describe()
         for run in self._runs.values():
             if run.status == "RUNNING" and run.tags[KIND] != "summary":
                 self.client.change(run, status="KILLED")

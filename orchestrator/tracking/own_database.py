@@ -161,16 +161,17 @@ class OwnDatabase(Client):
 
     def _experiment(self, name: str) -> Experiment | None:
         with self._asking():
-            for id, stage in self._sql.execute(
-                "SELECT experiment_id, lifecycle_stage FROM experiments WHERE name = ?", (name,)
+            for id, created, stage in self._sql.execute(
+                "SELECT experiment_id, creation_time, lifecycle_stage FROM experiments WHERE name = ?",
+                (name,),
             ).fetchall():
                 tags = self._sql.execute(
                     "SELECT key, value FROM experiment_tags WHERE experiment_id = ?", (id,)
                 )
-                return Experiment(str(id), dict(tags), stage == "deleted")
+                return Experiment(str(id), dict(tags), created, stage == "deleted")
         return None
 
-    def _create_experiment(self, name: str) -> str:
+    def _create_experiment(self, name: str) -> None:
         with self.together():
             times = dict.fromkeys(("creation_time", "last_update_time"), self._now())
             location = artifact_location(self.folder, name)
@@ -180,7 +181,6 @@ class OwnDatabase(Client):
                 )
             )
             self.tag_experiment(id, dict(EXPERIMENT_KIND))
-        return id
 
     def _change(self, run: Run, change: Change) -> None:
         sql, stamp = self._sql, self._now() if change.revised else run.started

@@ -26,7 +26,8 @@ class TrackingError(Exception):
 class Experiment(NamedTuple):
     id: str
     tags: dict[str, str]
-    deleted: bool = False
+    created: int
+    deleted: bool
 
 
 @dataclass
@@ -72,7 +73,13 @@ class Client(ABC):
         return experiment
 
     def experiment(self, name: str) -> Experiment:
-        return self.find_experiment(name) or Experiment(self._create_experiment(name), dict(EXPERIMENT_KIND))
+        if not (experiment := self.find_experiment(name)):
+            self._create_experiment(name)
+        if not (experiment := experiment or self.find_experiment(name)):
+            raise TrackingError(
+                f"MLflow at {self.address} does not show the experiment that it has just made"
+            )
+        return experiment
 
     def change(self, run: Run, **parts: Any) -> None:
         """Send those parts of a `Change` that the run does not have yet."""
@@ -115,7 +122,7 @@ class Client(ABC):
     def _experiment(self, name: str) -> Experiment | None: ...
 
     @abstractmethod
-    def _create_experiment(self, name: str) -> str: ...
+    def _create_experiment(self, name: str) -> None: ...
 
     @abstractmethod
     def _change(self, run: Run, change: Change) -> None: ...

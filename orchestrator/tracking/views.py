@@ -5,6 +5,7 @@ A view is JSON in a tag of the experiment. Its shape is that of the views which 
 
 import base64
 import json
+import statistics
 import urllib.parse
 import zlib
 from collections import defaultdict
@@ -27,10 +28,10 @@ _MOST_SETTINGS = 3  # that get charts of their own
 
 _TITLES = {
     "sigma": "step size σ",
-    "distance_real": "distance to the optimum, real",
-    "distance_discrete": "distance to the optimum, discrete",
-    "std_real": "standard deviation, real",
-    "std_discrete": "standard deviation, discrete",
+    "distance_real": "distance, real",
+    "distance_discrete": "distance, discrete",
+    "std_real": "std, real",
+    "std_discrete": "std, discrete",
 }
 # The UI draws every metric that has no chart yet, as bars that read 0.00 where the value is tiny.
 _UNCHARTED = (
@@ -43,7 +44,7 @@ _UNCHARTED = (
     "trials",
     "targets_reached",
 )
-_FOLDED = ("trace", "log10_f", "swept", "Model metrics", "System metrics")
+_FOLDED = ("log10_f", "swept", "Model metrics")
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,14 @@ def views_of(sweep: Sweep) -> list[View]:
     ]
 
 
-def view_tags(views: list[View], created: int) -> dict[str, str]:
+def view_tags(views: list[View], lengths: dict[str, int], created: int) -> dict[str, str]:
+    """`lengths` has the last step of each cell's curves, as far as that is known."""
     tags = {}
     for position, view in enumerate(views[:MOST_VIEWS]):
         # Compressed, since a tag holds only 5,000 characters on some servers.
-        state = "deflate;" + base64.b64encode(zlib.compress(json.dumps(_state(view)).encode())).decode()
+        state = (
+            "deflate;" + base64.b64encode(zlib.compress(json.dumps(_state(view, lengths)).encode())).decode()
+        )
         # The UI lists the newest first.
         tags[TAG_PREFIX + view.key] = json.dumps(
             {"name": view.name[:250], "createdAt": created - position, "state": state}
@@ -87,9 +91,18 @@ def view_tags(views: list[View], created: int) -> dict[str, str]:
     return tags
 
 
-def _state(view: View) -> dict[str, Any]:
-    sections = {"Traces: medians over the trials": _traces(view.cells), "Outcomes": _outcomes(view.cells)}
+def _state(view: View, lengths: dict[str, int]) -> dict[str, Any]:
+    sections = {
+        "Median traces": _traces(view.cells),
+        "Outcomes": _outcomes(view.cells),
+    }
     charts = [chart | {"metricSectionId": name} for name, own in sections.items() for chart in own]
+    # One cell that stalls would squash the others' curves. A double click still shows it all.
+    known = [lengths[cell.id] for cell in view.cells if cell.id in lengths]
+    if known and max(known) > 3 * (typical := statistics.median_low(known)):
+        for chart in charts:
+            if chart.get("xAxisScaleType") == "linear":
+                chart["range"] = {"xMin": 0, "xMax": 2 * typical}
     charted = {chart.get("metricKey") for chart in charts}
     charts += [{"type": "BAR", "metricKey": key, "deleted": True} for key in _UNCHARTED if key not in charted]
     return {
@@ -149,31 +162,20 @@ def _outcomes(cells: list[Cell]) -> list[dict[str, Any]]:
             if len(powers) == 1
             else {"type": "PARAM", "key": name}
         )
-        label = _axis_label(name, *powers) if len(powers) == 1 else name
         charts += [
             {
                 "type": "SCATTER",
-                "displayName": f"{title} against {label}",
                 "xaxis": axis,
                 "yaxis": {"type": "METRIC", "key": key},
                 "runsCountToCompare": len(cells),
             }
-            for key, title in measures.items()
+            for key in measures
         ]
     if not charts and has_target:
         charts = [{"type": "BAR", "metricKey": key, "displayName": title} for key, title in measures.items()]
     if has_target and cells[0].f_optimum is not None:
-        return [*charts, _line("log10_f/median", "log₁₀ of the best gap so far", log=False)]
-    return [*charts, _line("f_median", "best value so far", log=False)]
-
-
-def _axis_label(name: str, power: float) -> str:
-    letter = "α" if name == "alpha" else name
-    return (
-        letter
-        if power == 0
-        else f"{letter}{'/' if power > 0 else '·'}N" + ("" if abs(power) == 1 else f"^{abs(power):g}")
-    )
+        return [*charts, _line("log10_f/median", "log₁₀ best gap", log=False)]
+    return [*charts, _line("f_median", "best value", log=False)]
 
 
 def _line(key: str, title: str, log: bool = True) -> dict[str, Any]:
@@ -181,9 +183,12 @@ def _line(key: str, title: str, log: bool = True) -> dict[str, Any]:
         "type": "LINE",
         "metricKey": key,
         "displayName": title,
+        # The page of runs shows a chart's own title only if this is there.
+        "nodeLevelSystemMetricConfiguration": {},
         "scaleType": "log" if log else "linear",
         "xAxisKey": "step",
-        "xAxisScaleType": "linear",
+        # Discrete variables are settled within the first few percent of a trial.
+        "xAxisScaleType": "log" if key == "trace/distance_discrete" else "linear",
         "lineSmoothness": 0,
         "displayPoints": False,
         "range": {},

@@ -1,4 +1,5 @@
 import pytest
+from driving import Nodes, TrackingServer
 
 SLOW_PROBLEM = """
 import time
@@ -7,17 +8,33 @@ from optimizer import Integer, Real, Space
 from shapes import bowl
 
 def objective(x):
-    time.sleep(0.004)
+    time.sleep(0.002)
     return bowl(x)
 
 def problem(dim):
-    return Problem(objective=objective, space=Space([Real(-3, 5)] * (dim - 1) + [Integer(-5, 9)]))
+    return Problem(objective=objective, space=Space([Real(-3, 5)] * (dim - 1) + [Integer(-5, 9)]), x_optimum=[0] * dim)
 """
+
+
+@pytest.fixture(scope="session")
+def nodes():
+    nodes = Nodes()
+    nodes.do("add")
+    yield nodes
+    nodes.process.communicate()
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    server = TrackingServer(tmp_path_factory.mktemp("server"))
+    server.start()
+    yield server
+    server.kill()
 
 
 @pytest.fixture
 def slow_sweep(here):
-    """A sweep file with 60 trials of a fifth of a second, on a user's problem that has a helper."""
+    """A sweep file with 60 trials of a tenth of a second, on a user's problem that has a helper."""
     (here / "lab").mkdir()
     (here / "lab/slow.py").write_text(SLOW_PROBLEM)
     (here / "lab/shapes.py").write_text("def bowl(x):\n    return float(x @ x)\n")

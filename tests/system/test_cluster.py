@@ -1,60 +1,18 @@
 """A two-node cluster and a real tracking server, with each part killed in turn."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
-import psutil
 import pytest
 from driving import (
     Background,
     Tracked,
-    TrackingServer,
     marginlab,
     results,
     stored_trials,
     wait_for,
     without_seconds,
 )
-
-from orchestrator.execution.ray_setup import private_ray_environment
-
-
-class Nodes:
-    def __init__(self):
-        self.env = private_ray_environment()
-        script = Path(__file__).with_name("two_nodes.py")
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = psutil.Popen([sys.executable, script], env=os.environ | self.env, **pipes)
-        self.env["RAY_ADDRESS"] = self.process.stdout.readline().strip()
-        assert self.env["RAY_ADDRESS"].startswith("127.0.0.1:")
-
-    def do(self, order):
-        print(order, file=self.process.stdin, flush=True)
-        assert self.process.stdout.readline() == "done\n"
-
-    def busy_workers(self):
-        return [
-            child for child in self.process.children(recursive=True) if child.name().startswith("ray::_task")
-        ]
-
-
-@pytest.fixture(scope="module")
-def nodes():
-    nodes = Nodes()
-    nodes.do("add")
-    yield nodes
-    nodes.process.communicate()
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    server = TrackingServer(tmp_path_factory.mktemp("server"))
-    server.start()
-    yield server
-    server.kill()
 
 
 @pytest.mark.parametrize("victim", ["worker", "node", "driver", "tracking server"])

@@ -7,7 +7,7 @@ import socket
 from pathlib import Path
 
 import pytest
-from driving import Background, Tracked, marginlab, results, stored_trials, without_seconds
+from driving import Background, Tracked, marginlab, printed, results, stored_trials, without_seconds
 
 # Only the trial with a given number misbehaves, and only while the marker file exists.
 TROUBLE = """
@@ -62,8 +62,9 @@ def test_each_failure_is_blamed_on_its_own_trial_and_tried_again(here):
         and "timeout" in errors[30]
     )
     assert all(error in run.stderr for error in errors.values())
+    assert "\x1b" not in run.stdout + run.stderr and "raylet" not in run.stdout + run.stderr
     assert {"trials": 37, "success_rate": 1, "failed": 3}.items() <= results()[0].items()
-    assert re.search(r"done +37\nmissing +0\nfailed +3", marginlab("status").stdout)
+    assert re.search(r"done +37\nmissing +0\nfailed +3", printed("status"))
 
     (here / "armed").unlink()
     assert "37 stored, 3 to run" in marginlab(*TROUBLED, "--trials", "40").stderr
@@ -128,12 +129,20 @@ def test_a_second_command_waits_and_status_works_meanwhile(slow_sweep, undisturb
     assert without_seconds(results("--per-trial")) == undisturbed
 
 
-def test_a_long_trial_shows_its_curve_while_it_runs(slow_sweep):
+def test_a_long_trial_shows_its_four_traces_while_it_runs(slow_sweep):
     def live_points():
         tracked = Tracked("slow")
-        return [
-            tracked.history(run, "f_best") for run in tracked.runs("trial") if run.info.status == "RUNNING"
-        ]
+        running = [run for run in tracked.runs("trial") if run.info.status == "RUNNING"]
+        keys = (
+            "f_best",
+            "trace/f_mean",
+            "trace/sigma",
+            "trace/distance_real",
+            "trace/std_discrete",
+            "distance/0",
+            "std/0",
+        )
+        return [min((tracked.history(run, key) for key in keys), key=len) for run in running]
 
     with Background("run", slow_sweep, "--dim", "200", "--trials", "1", "--budget", "1e6") as run:
         run.until(lambda: list(Path("marginlab-results").glob("tracked/*.json")))

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from driving import COMMAND, Background, Tracked, marginlab, results, without_seconds
+from driving import COMMAND, Background, Tracked, marginlab, printed, results, without_seconds
 
 SWEEP = [
     "--name",
@@ -66,7 +66,7 @@ def test_every_format_gives_the_same_results(copied):
     ).evaluations.median().tolist()
     assert trials.success.all() and trials.error.isna().all() and trials.trial.tolist() == [0, 1, 2] * 2
 
-    as_csv = csv.DictReader(io.StringIO(marginlab("results", "--per-trial", "--format", "csv").stdout))
+    as_csv = csv.DictReader(io.StringIO(printed("results", "--per-trial", "--format", "csv")))
     assert [json.loads(row["best_x"]) for row in as_csv] == trials.best_x.tolist()
     as_parquet = subprocess.check_output([COMMAND, "results", "--format", "parquet"])
     assert pd.read_parquet(io.BytesIO(as_parquet)).ert.tolist() == [cell["ert"] for cell in cells]
@@ -113,7 +113,7 @@ def test_a_replay_ends_as_stored_and_notices_when_it_does_not(copied):
 
 
 def test_a_finished_sweep_starts_no_ray(copied):
-    with Background("run", *SWEEP) as again:
+    with Background("run", *SWEEP, watched=True) as again:
         assert again.finish() == 0
     assert "6 stored, 0 to run" in again.errors
     assert not any("raylet" in line for line in again.command_lines)
@@ -165,17 +165,17 @@ def test_sync_restores_a_deleted_run_and_a_deleted_experiment_gets_its_remedy(co
 
 
 def test_a_lost_database_is_counted_and_rebuilt(copied):
-    assert re.search(r"done +6\n.*not yet in MLflow +0", marginlab("status").stdout, re.DOTALL)
+    assert re.search(r"done +6\n.*not yet in MLflow +0", printed("status"), re.DOTALL)
     for file in Path("marginlab-results").glob("mlflow.db*"):
         file.unlink()
-    assert re.search(r"not yet in MLflow +6", marginlab("status").stdout)
+    assert re.search(r"not yet in MLflow +6", printed("status"))
     marginlab("sync")
     Tracked(NAME).assert_each_run_once(cells=2, trials=6)
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_the_ui_serves_a_moved_folder_on_loopback_and_leaves_nothing(copied, here, ending):
-    with Background("ui", "--port", "0") as ui:
+    with Background("ui", "--port", "0", watched=True) as ui:
         link = urllib.parse.urlsplit(ui.process.stdout.readline().strip())
         tracked = Tracked(NAME)
         run = tracked.runs("cell")[0]
@@ -195,7 +195,7 @@ def test_report_and_sensitivity_are_logged_as_summaries(copied):
     page = Path(marginlab("report").stdout.strip())
     (factor,) = json.loads(marginlab("sensitivity", "--format", "json").stdout)["factors"]
     assert factor["name"] == "alpha" and {"first_order", "total"} <= factor.keys()
-    assert "alpha" in marginlab("sensitivity").stdout
+    assert "alpha" in printed("sensitivity")
     tracked = Tracked(NAME)
     summaries = {run.info.run_name: run for run in tracked.runs("summary")}
     assert len(tracked.runs("summary")) == 2

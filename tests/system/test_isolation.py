@@ -24,7 +24,7 @@ def outward(addresses):
 
 
 def test_every_socket_is_on_loopback_and_no_process_is_left(here):
-    with Background(*RUN, wrapper=AS_A_USER) as run:
+    with Background(*RUN, wrapper=AS_A_USER, watched=True) as run:
         assert run.finish() == 0
     assert any("raylet" in line for line in run.command_lines)
     assert not any("dashboard/dashboard.py" in line or "UsageStats" in line for line in run.command_lines)
