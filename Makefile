@@ -6,7 +6,7 @@ OUT ?= marginlab-results
 BIN := $(VENV)/bin
 SWEEPS := orchestrator/sweeps
 
-.PHONY: demo ui reproduce study test check lint bench clean
+.PHONY: demo ui reproduce study test check soak compat lint bench clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/marginlab run $(SWEEPS)/demo.toml --out $(OUT)
@@ -29,6 +29,12 @@ test: lint
 
 check: lint
 	$(BIN)/pytest -n auto --ignore tests/system
+
+soak: $(VENV)/.installed-dev
+	$(BIN)/pytest -s tests/apart/test_soak.py tests/apart/test_memory.py
+
+compat: $(VENV)/.installed-dev
+	$(BIN)/pytest tests/apart/test_versions.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check

@@ -191,13 +191,30 @@ class TrackingServer:
 
 
 class Nodes:
-    def __init__(self):
+    def __init__(self, head_cores=1, hidden=None):
+        """Where the system lets us, the nodes find the folder `hidden` empty."""
+        self.hidden = (
+            hidden if hidden and subprocess.run("unshare -rm true", shell=True).returncode == 0 else None
+        )
+        hiding = (
+            ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', hidden]
+            if self.hidden
+            else []
+        )
         self.env = private_ray_environment()
         script = Path(__file__).parent / "system/two_nodes.py"
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = psutil.Popen([sys.executable, script], env=os.environ | self.env, **pipes)
+        self.process = psutil.Popen(
+            [*hiding, sys.executable, script, str(head_cores)], env=os.environ | self.env, **pipes
+        )
         self.env["RAY_ADDRESS"] = self.process.stdout.readline().strip()
         assert self.env["RAY_ADDRESS"].startswith("127.0.0.1:")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.communicate()
 
     def do(self, order):
         print(order, file=self.process.stdin, flush=True)

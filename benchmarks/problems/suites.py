@@ -66,7 +66,8 @@ def _mixint(function: int, dim: int, instance: int) -> Benchmark:
     space = Space(
         [Integer(*ends) for ends in bounds[:integers]] + [Real(*ends) for ends in bounds[integers:]]
     )
-    unscaled = cocoex.BareProblem("bbob", function, dim, instance).best_value()
+    # The optimum is the same in every dimension, and above 44 this class overruns a buffer.
+    unscaled = cocoex.BareProblem("bbob", function, _MIXINT_DIMS[0], instance).best_value()
     problem_and_owner = functools.partial(_coco_value, suite, problem)
     return _StartedAnywhere(problem_and_owner, space, f_optimum=_MIXINT_SCALES[function - 1] * unscaled)
 

@@ -22,6 +22,7 @@ from optimizer.compiler.structs import struct
 from optimizer.errors import InputError
 
 _REACH = 4  # of a shift, in either direction
+_BLOCK = 24  # rows that are made orthogonal together, since so many stay in the processor's cache
 _EXACT_BITS = 53  # past them, BinVal's exact order relies on the optimum being all ones
 
 
@@ -93,9 +94,12 @@ def _rotation(n: int, draw: Any) -> Matrix:
     """Gram-Schmidt on normal numbers. LAPACK's QR would round differently from CPU to CPU."""
     normals = [math.sqrt(-2 * math.log(1 - draw())) * math.cos(math.tau * draw()) for _ in range(n * n)]
     rows = np.array(normals).reshape(n, n)
-    for k, row in enumerate(rows):
-        row /= math.sqrt(math.fsum(row * row))
-        rows[k + 1 :] -= (rows[k + 1 :] * row).sum(axis=1, keepdims=True) * row
+    for first in range(0, n, _BLOCK):
+        for k, row in enumerate(rows[: first + _BLOCK]):
+            if k >= first:
+                row /= math.sqrt(math.fsum(row * row))
+            later = rows[max(k + 1, first) : first + _BLOCK]
+            later -= (later * row).sum(axis=1, keepdims=True) * row
     return rows
 
 

@@ -1,6 +1,7 @@
 """`report`, `sensitivity` and `reproduce`."""
 
 import json
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +11,7 @@ import typer
 from orchestrator.cli import terminal
 from orchestrator.cli.common import (
     INCOMPLETE,
+    Experiment,
     Name,
     Out,
     RayAddress,
@@ -21,6 +23,7 @@ from orchestrator.cli.common import (
 from orchestrator.constants import DEFAULT_OUT
 
 if TYPE_CHECKING:
+    from orchestrator.plan.sweep import Sweep
     from orchestrator.store.folder import Folder
     from orchestrator.tracking.address import Address
 
@@ -31,13 +34,15 @@ class Format(StrEnum):
 
 
 @app.command()
-def report(name: Name = None, tracking_uri: TrackingUri = None, out: Out = DEFAULT_OUT) -> None:
+def report(
+    name: Name = None, tracking_uri: TrackingUri = None, experiment: Experiment = None, out: Out = DEFAULT_OUT
+) -> None:
     """Write a sweep's tables and figures as an HTML page."""
     from orchestrator.store.folder import Folder, file_name
     from orchestrator.tracking.address import Address
 
     folder = Folder(out)
-    sweep = folder.sweep(name)
+    sweep = folder.sweep(name).in_experiment(experiment)
 
     from orchestrator.report.page import write_page
     from orchestrator.report.sweep_page import sweep_page
@@ -47,9 +52,7 @@ def report(name: Name = None, tracking_uri: TrackingUri = None, out: Out = DEFAU
     print(write_page(page, into))
     for warning in page.warnings:
         terminal.say(f"note: {warning}")
-    _log_summary(
-        folder, Address.choose(folder, tracking_uri, sweep.tracking_uri), sweep.name, "report", into, {}
-    )
+    _log_summary(folder, Address.choose(folder, tracking_uri, sweep.tracking_uri), sweep, "report", into, {})
 
 
 @app.command()
@@ -57,6 +60,7 @@ def sensitivity(
     name: Name = None,
     format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.TABLE,
     tracking_uri: TrackingUri = None,
+    experiment: Experiment = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Say which options matter, and where to set them."""
@@ -64,7 +68,7 @@ def sensitivity(
     from orchestrator.tracking.address import Address
 
     folder = Folder(out)
-    sweep = folder.sweep(name)
+    sweep = folder.sweep(name).in_experiment(experiment)
 
     from orchestrator.analysis.results import read_sweep
     from orchestrator.analysis.sensitivity import analyse
@@ -101,7 +105,7 @@ def sensitivity(
         if factor[index] is not None
     }
     address = Address.choose(folder, tracking_uri, sweep.tracking_uri)
-    _log_summary(folder, address, sweep.name, "sensitivity", into, metrics)
+    _log_summary(folder, address, sweep, "sensitivity", into, metrics)
 
 
 @app.command()
@@ -110,6 +114,7 @@ def reproduce(
     workers: Workers = None,
     ray_address: RayAddress = None,
     tracking_uri: TrackingUri = None,
+    experiment: Experiment = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Redo the paper, and say which of its claims hold."""
@@ -118,7 +123,7 @@ def reproduce(
 
     planned, how = paper_sweeps(quick), How(out, tracking_uri, ray_address, workers)
     destinations = choose_destinations(how)
-    tally = execute(list(planned.values()), destinations, how)
+    tally = execute([sweep.in_experiment(experiment) for sweep in planned.values()], destinations, how)
     sweeps = dict(zip(planned, tally.sweeps, strict=True))
 
     from orchestrator.paper.reproduction import REDUCED, verdict, write_reproduction
@@ -134,7 +139,7 @@ def reproduce(
     _log_summary(
         destinations.folder,
         destinations.tracking,
-        "reproduce",
+        replace(tally.sweeps[0], name="reproduce"),
         "reduced run" if quick else "the paper",
         into,
         metrics,
@@ -143,9 +148,9 @@ def reproduce(
 
 
 def _log_summary(
-    folder: "Folder", address: "Address", experiment: str, name: str, files: Path, metrics: dict[str, float]
+    folder: "Folder", address: "Address", sweep: "Sweep", name: str, files: Path, metrics: dict[str, float]
 ) -> None:
     from orchestrator.tracking.commands import log_summary
 
     with reporting_mlflow_faults("the page is written, but it is not in MLflow"):
-        log_summary(folder, address, experiment, name, files, metrics)
+        log_summary(folder, address, sweep, name, files, metrics)

@@ -23,6 +23,12 @@ TrackingUri = Annotated[
     str | None,
     typer.Option(metavar="URI", help="MLflow.  [default: MLFLOW_TRACKING_URI, or SQLite under --out]"),
 ]
+Experiment = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The MLflow experiment.  [default: the sweep's own]", show_default=False
+    ),
+]
 RayAddress = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="A Ray cluster to join.  [default: RAY_ADDRESS, or a private Ray]"),

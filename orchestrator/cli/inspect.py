@@ -8,6 +8,7 @@ import typer
 from orchestrator.cli import terminal
 from orchestrator.cli.common import (
     INCOMPLETE,
+    Experiment,
     Name,
     Out,
     TrackingUri,
@@ -98,18 +99,20 @@ def list_names() -> None:
 
 
 @app.command()
-def sync(name: Name = None, tracking_uri: TrackingUri = None, out: Out = DEFAULT_OUT) -> None:
+def sync(
+    name: Name = None, tracking_uri: TrackingUri = None, experiment: Experiment = None, out: Out = DEFAULT_OUT
+) -> None:
     """Bring MLflow up to date, and restore deleted runs."""
     from orchestrator.store.folder import Folder
     from orchestrator.tracking import commands
     from orchestrator.tracking.address import Address
 
     folder = Folder(out)
-    sweep = folder.sweep(name)
+    sweep = folder.sweep(name).in_experiment(experiment)
     address = Address.choose(folder, tracking_uri, sweep.tracking_uri)
     with reporting_mlflow_faults("MLflow is still behind"), terminal.showing_progress() as progress:
         progress.stage("MLflow", len(sweep.cells))
-        commands.sync(folder, sweep.name, address, progress.advance)
+        commands.sync(folder, sweep.name, address, progress.advance, experiment)
     terminal.say(f"MLflow at {address} is up to date with {sweep.name}.")
 
 
@@ -120,6 +123,7 @@ def ui(
         int | None, typer.Option(min=0, max=65535, help="[default: 5000, or any free one]")
     ] = None,
     tracking_uri: TrackingUri = None,
+    experiment: Experiment = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Serve the MLflow UI on loopback, and print its link."""
@@ -127,20 +131,21 @@ def ui(
     from orchestrator.tracking import commands
     from orchestrator.tracking import ui as server
     from orchestrator.tracking.address import Address
+    from orchestrator.tracking.ownership import mark_of
     from orchestrator.tracking.views import views_of
 
     folder = Folder(out)
-    sweep = folder.sweep(name)
+    sweep = folder.sweep(name).in_experiment(experiment)
     address = Address.choose(folder, tracking_uri)
     port = server.free_port(port)
     with reporting_mlflow_faults("cannot open the UI"):
         with terminal.showing_progress() as progress:
             progress.stage("MLflow", len(sweep.cells))
-            experiment = commands.experiment_to_show(folder, address, sweep, progress.advance)
+            shown = commands.experiment_to_show(folder, address, sweep, progress.advance)
         if address.is_server:
-            return _print_links(views_of(sweep), str(address), experiment)
+            return _print_links(views_of(sweep, mark_of(folder, sweep)), str(address), shown)
         with server.serving(folder, address, port) as process:
-            _print_links(views_of(sweep), f"http://{server.HOST}:{port}", experiment)
+            _print_links(views_of(sweep, mark_of(folder, sweep)), f"http://{server.HOST}:{port}", shown)
             terminal.say("Serving until Ctrl-C.")
             process.wait()
     terminal.complain("the MLflow server stopped")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from orchestrator.cli import terminal
-from orchestrator.cli.common import INCOMPLETE, Out, RayAddress, TrackingUri, Workers, app
+from orchestrator.cli.common import INCOMPLETE, Experiment, Out, RayAddress, TrackingUri, Workers, app
 from orchestrator.constants import DEFAULT_OUT
 
 
@@ -49,12 +49,16 @@ def run(
         str | None, _option("auto|all|K", "Trials with an MLflow run.  [default: auto]")
     ] = None,
     timeout: Annotated[str | None, _option("SECONDS", "Fail a trial that takes longer.")] = None,
+    cpus: Annotated[str | None, _option("K", "Cores that one trial needs.  [default: 1]")] = None,
+    memory: Annotated[str | None, _option("SIZE", "Memory that one trial needs, such as 4GB.")] = None,
+    gpus: Annotated[str | None, _option("K", "GPUs that one trial needs, or a share of one.")] = None,
     fail_fast: Annotated[
         bool, typer.Option("--fail-fast", help="Stop at the first trial that fails.")
     ] = False,
     workers: Workers = None,
     ray_address: RayAddress = None,
     tracking_uri: TrackingUri = None,
+    experiment: Experiment = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show the plan and its cells; run nothing.")
     ] = False,
@@ -82,6 +86,10 @@ def run(
         "trace": trace,
         "trial_runs": trial_runs,
         "timeout": timeout,
+        "cpus": cpus,
+        "memory": memory,
+        "gpus": gpus,
+        "experiment": experiment,
     }
     flags: dict[str, Any] = {key: split(values) for key, values in lists.items() if values}
     flags |= {key: value for key, value in singles.items() if value is not None}

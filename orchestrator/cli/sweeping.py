@@ -66,6 +66,8 @@ def choose_destinations(how: How) -> Destinations:
     folder = Folder(how.out)
     if folder.root.exists() and not folder.root.is_dir():
         raise InputError(f"--out: {how.out} is a file, not a folder")
+    if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ and "runtime_resources" in folder.root.parts:
+        terminal.say("note: Ray deletes a job's working folder afterwards; give --out a lasting place")
     address = how.ray_address or os.environ.get("RAY_ADDRESS") or "local"
     if address != "local" and how.workers:
         terminal.say("note: --workers is for the private Ray; a cluster's own cores are all used")

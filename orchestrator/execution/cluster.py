@@ -1,55 +1,43 @@
 """Ray: starting or joining it, and streaming batches through it. No other module imports Ray."""
 
 import contextlib
-import functools
 import logging
+import math
 import os
 import pickle
+import re
 import signal
 import sys
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from importlib import metadata
 from typing import Any
 from unittest import mock
 
 from optimizer.errors import InputError
-from orchestrator.execution import ray_setup
-from orchestrator.execution.messages import Batch, Ended, Message, Preparing, Unfit
-from orchestrator.execution.requirements import Requirements, complaint, requirements
-from orchestrator.usercode.contents import OUR_PACKAGES
+from orchestrator.execution import ray_setup, task
+from orchestrator.execution.messages import Batch, Ended, Message, Unfit
+from orchestrator.execution.requirements import Requirements, requirements
+from orchestrator.plan.sweep import Needs
+from orchestrator.usercode.contents import OUR_FOLDERS
+from orchestrator.waiting import remarking
 
 Task = Any  # a ray.ObjectRefGenerator
 
 CALLERS = "the caller's"  # in place of an address: the Ray that this process is connected to already
 
-_NODE_LABEL = "ray.io/node-id"
 _NODE_CHECK_SECONDS = 120
+_OF_A_LEAVING_NODE = ("NodeDied", "TaskUnschedulable", "LocalRaylet", "ObjectLost")
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")
+_SHOWN = {"CPU": "cores", "GPU": "GPUs", "memory": "GB of memory"}
 
 
-def _task(
-    required: Requirements, pickled_batch: bytes | None, pickled_bundle: bytes | None
-) -> Iterator[Message]:
-    """Runs on a worker. The batch stays pickled until its packages are known to be there."""
+def _task(required: Requirements, batch: bytes | None, bundle: bytes | None) -> Iterator[bytes]:
+    """Messages are pickled here, since each version of Ray has its own idea of how to send an Arrow table."""
     import ray
 
-    if faults := complaint(required):
-        yield Unfit(ray.get_runtime_context().get_node_id(), faults)
-    elif pickled_batch is not None:
-        yield Preparing()
-        from orchestrator.execution.worker import run_batch
-
-        _let_children_be_ended()
-        yield from run_batch(
-            replace(pickle.loads(pickled_batch), bundle=pickled_bundle and pickle.loads(pickled_bundle))
-        )
-
-
-@functools.cache
-def _let_children_be_ended() -> None:
-    """A forked child would keep Ray's handler and outlive SIGTERM, and a `Pool` would wait for it for good."""
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+    yield from map(pickle.dumps, task.run(ray.get_runtime_context().get_node_id, required, batch, bundle))
 
 
 def callers_ray_is_running() -> bool:
@@ -59,100 +47,165 @@ def callers_ray_is_running() -> bool:
 class Cluster:
     def __init__(self, required: Requirements, is_private: bool) -> None:
         import ray
+        from ray.util import scheduling_strategies
 
         self._ray: Any = ray
+        self._strategies: Any = scheduling_strategies
         self.is_private = is_private
-        self._bundles: dict[str, Any] = {}  # in Ray's object store
+        self.shunned: dict[str, str] = {}  # by node: its name and its fault
         self._required = required
+        self._bundles: dict[str, Any] = {}  # in Ray's object store
         # The scheduler retries, since only it knows which trials of a batch are already stored.
-        self._remote = self._ray.remote(num_cpus=1, max_retries=0, _generator_backpressure_num_objects=4)(
-            _task
-        )
-        self._shunned: set[str] = set()
-        self._cores, self._cores_seen = 0, -1.0
+        self._remote = self._ray.remote(max_retries=0, _generator_backpressure_num_objects=4)(_task)
+        self._nodes: list[dict[str, Any]] = []
+        self._nodes_seen = -math.inf
 
-    def cores(self) -> int:
-        """It changes as nodes join and leave."""
-        if time.monotonic() - self._cores_seen > 1:
-            self._cores, self._cores_seen = int(self._ray.cluster_resources().get("CPU", 0)), time.monotonic()
-        return self._cores
+    def places(self, needs: Needs) -> int:
+        """How many such trials can run at once. It changes as nodes join and leave."""
+        wanted = _resources(needs).items()
+        return sum(
+            int(min(node["Resources"].get(name, 0) / amount for name, amount in wanted) + 1e-9)
+            for node in self._fit_nodes()
+        )
+
+    def most_cpus(self) -> int:
+        return int(max((node["Resources"].get("CPU", 0) for node in self._fit_nodes()), default=0))
+
+    def shortage(self, needs: Needs) -> str:
+        """Why a trial that needs this may have to wait."""
+        wanted = ", ".join(
+            f"{amount / (1e9 if name == 'memory' else 1):g} {_SHOWN[name]}"
+            for name, amount in _resources(needs).items()
+        )
+        return f"a trial needs {wanted}, and " + (
+            "others are using them" if self.places(needs) else "no node has that"
+        )
 
     def submit(self, batch: Batch) -> Task:
-        bundle = batch.bundle
+        bundle, needs = batch.bundle, batch.needs
         if bundle and bundle.key not in self._bundles:
             self._bundles[bundle.key] = self._ray.put(pickle.dumps(bundle))
-        return self._remote.remote(
-            self._required, pickle.dumps(replace(batch, bundle=None)), bundle and self._bundles[bundle.key]
+        options = {
+            "num_cpus": needs.cpus,
+            "num_gpus": needs.gpus,
+            "memory": needs.memory or None,
+        } | self._avoiding()
+        pickled = pickle.dumps(replace(batch, bundle=None))
+        return self._remote.options(**options).remote(
+            self._required, pickled, bundle and self._bundles[bundle.key]
         )
 
     def receive(self, tasks: list[Task], patience: float) -> Iterator[tuple[Task, Message]]:
         """One message from each task that has one."""
         self._ray.wait(tasks, timeout=patience)
-        for task in self._ray.wait(tasks, num_returns=len(tasks), timeout=0)[0]:
+        for ready in self._ray.wait(tasks, num_returns=len(tasks), timeout=0)[0]:
             try:
-                message = self._ray.get(next(task))
+                message = pickle.loads(self._ray.get(next(ready)))
             except StopIteration:
                 message = Ended()
+            except self._ray.exceptions.OutOfMemoryError:
+                message = Ended("its node ran out of memory", out_of_memory=True)
+            except self._ray.exceptions.WorkerCrashedError:
+                message = Ended("its worker process died")
             except self._ray.exceptions.RayError as error:
-                message = Ended(self._crash_text(error))
-            yield task, message
+                last_line = _COLOURS.sub("", str(error)).strip().rpartition("\n")[2]
+                message = Ended(f"{type(error).__name__}: {last_line[:300]}")
+            yield ready, message
 
-    def kill(self, task: Task) -> None:
-        self._ray.cancel(task, force=True)
+    def kill(self, running: Task) -> None:
+        self._ray.cancel(running, force=True)
 
-    def shun(self, node: str) -> str | None:
+    def shun(self, unfit: Unfit) -> str | None:
         """Send that node no more work. Returns its name, the first time."""
-        if node in self._shunned:
+        if unfit.node in self.shunned:
             return None
-        self._shunned.add(node)
-        self._remote = self._remote.options(label_selector={_NODE_LABEL: f"!in({','.join(self._shunned)})"})
-        return self._node_name(node)
+        self.shunned[unfit.node] = f"{(name := self._node_name(unfit.node))}: {unfit.complaint}"
+        return name
 
     def check_nodes(self) -> None:
         """Refuse a cluster in which a node with cores has other packages than the driver."""
-        nodes = [
-            node["NodeID"] for node in self._ray.nodes() if node["Alive"] and node["Resources"].get("CPU")
-        ]
+        on_node = self._strategies.NodeAffinitySchedulingStrategy
         pending = {
-            self._remote.options(num_cpus=0, label_selector={_NODE_LABEL: node}).remote(
+            self._remote.options(num_cpus=0, scheduling_strategy=on_node(node["NodeID"], soft=False)).remote(
                 self._required, None, None
-            ): node
-            for node in nodes
+            ): node["NodeID"]
+            for node in self._fit_nodes()
+            if node["Resources"].get("CPU")
         }
-        faults = []
+        faults = {}
         deadline = time.monotonic() + _NODE_CHECK_SECONDS
-        while pending and time.monotonic() < deadline:
-            for task, message in self.receive(list(pending), 1):
-                node = pending.pop(task)
-                if isinstance(message, Unfit):
-                    faults.append(f"{self._node_name(node)}: {message.complaint}")
-                elif isinstance(message, Ended) and message.crash:
-                    faults.append(f"{self._node_name(node)}: {message.crash}")
+        with remarking("the cluster's nodes are starting their first workers"):
+            while pending and time.monotonic() < deadline:
+                for ready, message in self.receive(list(pending), 1):
+                    node = pending.pop(ready)
+                    if isinstance(message, Unfit):
+                        faults[node] = message.complaint
+                    elif isinstance(message, Ended) and message.crash and "Error" in message.crash:
+                        faults[node] = message.crash
+        # A node may leave at any moment, and that is no fault of its packages.
+        alive = {node["NodeID"] for node in self._ray.nodes() if node["Alive"]} if faults else set()
+        faults = {
+            node: fault
+            for node, fault in faults.items()
+            if node in alive and not fault.startswith(_OF_A_LEAVING_NODE)
+        }
         if faults:
-            raise InputError("these nodes cannot run the sweep:\n  " + "\n  ".join(faults))
+            raise unfit_nodes(f"{self._node_name(node)}: {fault}" for node, fault in faults.items())
+
+    def _fit_nodes(self) -> list[dict[str, Any]]:
+        if time.monotonic() - self._nodes_seen > 1:
+            self._nodes, self._nodes_seen = self._ray.nodes(), time.monotonic()
+        return [node for node in self._nodes if node["Alive"] and node["NodeID"] not in self.shunned]
+
+    def _avoiding(self) -> dict[str, Any]:
+        if not self.shunned:
+            return {}
+        # The label with a node's id has had two names.
+        label = next(
+            key for key, value in self._nodes[0]["Labels"].items() if value == self._nodes[0]["NodeID"]
+        )
+        return {
+            "scheduling_strategy": self._strategies.NodeLabelSchedulingStrategy(
+                {label: self._strategies.NotIn(*self.shunned)}
+            )
+        }
 
     def _node_name(self, node: str) -> str:
         found: dict[str, str] = next((n for n in self._ray.nodes() if n["NodeID"] == node), {})
         return f"node {node[:8]} ({found.get('NodeManagerHostname')}, {found.get('NodeManagerAddress')})"
 
-    def _crash_text(self, error: Exception) -> str:
-        kinds = self._ray.exceptions
-        if isinstance(error, kinds.WorkerCrashedError):
-            return "its worker process died"
-        if isinstance(error, kinds.OutOfMemoryError):
-            return "its node ran out of memory"
-        return f"{type(error).__name__}: {str(error).strip().splitlines()[-1][:300]}"
+
+def unfit_nodes(faults: Iterable[str]) -> InputError:
+    return InputError("these nodes cannot run the sweep:\n  " + "\n  ".join(faults))
+
+
+def _resources(needs: Needs) -> dict[str, float]:
+    return {
+        name: amount
+        for name, amount in (("CPU", needs.cpus), ("memory", needs.memory), ("GPU", needs.gpus))
+        if amount
+    }
 
 
 @contextlib.contextmanager
-def connected(address: str | None, workers: int, modules: Iterable[str]) -> Iterator[Cluster]:
+def connected(address: str | None, workers: int, needs: Needs, modules: Iterable[str]) -> Iterator[Cluster]:
     """The user's cluster at `address`, or else a private Ray on loopback that ends with this block."""
-    if address == CALLERS:
-        cluster = Cluster(requirements(modules), is_private=False)
-        cluster.check_nodes()
+    with contextlib.nullcontext() if address == CALLERS else _started(address, workers, needs):
+        cluster = Cluster(requirements(modules) if address else (), is_private=not address)
+        if address:
+            cluster.check_nodes()
+        elif not cluster.places(needs):
+            raise InputError(f"this machine is too small: {cluster.shortage(needs)}")
         yield cluster
-        return
-    os.environ.update(ray_setup.ANY_RAY if address else ray_setup.private_ray_environment())
+
+
+@contextlib.contextmanager
+def _started(address: str | None, workers: int, needs: Needs) -> Iterator[None]:
+    if not address:
+        ray_setup.check_private_ray(metadata.version("ray"))
+    elif address != "auto":
+        ray_setup.check_reachable(address)
+    os.environ.update(ray_setup.ANY_RAY if address else ray_setup.private_ray_environment(needs.cpus))
     on_terminate = signal.getsignal(signal.SIGTERM)
     import ray
 
@@ -162,17 +215,18 @@ def connected(address: str | None, workers: int, modules: Iterable[str]) -> Iter
     with silenced, ray_setup.scratch_folder() as scratch:
         try:
             # Workers search the driver's folder first, where a user's own optimizer.py would hide ours.
-            with contextlib.chdir(scratch):
+            with (
+                contextlib.chdir(scratch),
+                remarking(f"joining Ray at {address}" if address else "Ray is starting"),
+            ):
                 if address:
-                    _join(ray, address, quiet)
+                    _join(ray, address, needs, quiet)
                 else:
+                    node: dict[str, Any] = private_node(workers) | ({"num_gpus": None} if needs.gpus else {})
                     with without_dashboard():
-                        ray.init(**private_node(workers), address="local", _temp_dir=str(scratch), **quiet)
+                        ray.init(**node, address="local", _temp_dir=str(scratch), **quiet)
             signal.signal(signal.SIGTERM, on_terminate)  # Ray has put its own there
-            cluster = Cluster(requirements(modules) if address else (), is_private=not address)
-            if address:
-                cluster.check_nodes()
-            yield cluster
+            yield
         except SystemExit:
             raise KeyboardInterrupt from None  # Ray's handler caught a SIGTERM while Ray was starting
         finally:
@@ -204,10 +258,19 @@ def without_dashboard() -> Iterator[None]:
         yield
 
 
-def _join(ray: Any, address: str, options: dict[str, Any]) -> None:
-    packages = [sys.modules[name].__path__[0] for name in OUR_PACKAGES]
-    environment = {"py_modules": packages, "env_vars": ray_setup.ONE_THREAD, "excludes": ["__pycache__"]}
+def _join(ray: Any, address: str, needs: Needs, options: dict[str, Any]) -> None:
+    packages = list(map(str, OUR_FOLDERS.values()))
     try:
-        ray.init(address, runtime_env=environment, **options)
+        if address == "auto":
+            # What Ray finds may be the note that a cluster left behind.
+            os.environ.pop("RAY_ADDRESS", None)
+            ray_setup.check_reachable(ray._private.services.get_ray_address_from_environment("auto", None))
+        ray.init(address, runtime_env=ray_setup.joining_environment(packages, needs.cpus), **options)
+    except InputError:
+        raise
     except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
-        raise InputError(f"cannot join the Ray cluster at {address}: {str(error).strip()[:600]}") from None
+        text = _COLOURS.sub("", str(error)).strip()
+        # Ray's remedy comes last.
+        raise InputError(
+            f"cannot join the Ray cluster at {address}: {text if len(text) < 1500 else f'{text[:700]} … {text[-700:]}'}"
+        ) from None

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
     from benchmarks.trials.trace import TraceLevel
-    from orchestrator.plan.sweep import Cell
+    from orchestrator.plan.sweep import Cell, Needs
     from orchestrator.store.folder import Dataset
     from orchestrator.usercode.sources import Code
     from orchestrator.usercode.watching import Seen
@@ -34,6 +34,7 @@ class Batch:
     datasets: "frozenset[Dataset]"  # what the store lacks for them
     trace: "TraceLevel"
     timeout: float | None
+    needs: "Needs"
     bundle: Bundle | None = None
     made_by: str = ""
     stop_after: int | None = None  # evaluations
@@ -89,6 +90,7 @@ class Ended:
     """The task is over. `crash` says why, if its worker or its node died."""
 
     crash: str | None = None
+    out_of_memory: bool = False
 
 
 Message = Preparing | Heartbeat | FullRows | Done | Failed | Unfit | Ended

@@ -4,6 +4,7 @@ It finds mistakes early, and the files that the evaluation reads. If the worker 
 evaluation is made on this machine, in a process of its own, to learn what has to be sent.
 """
 
+import logging
 import pickle
 import subprocess
 import sys
@@ -15,6 +16,8 @@ from orchestrator.execution.messages import Batch, Done, Failed
 from orchestrator.execution.scheduler import PREPARING_SECONDS
 from orchestrator.execution.witness import Runner
 from orchestrator.plan.sweep import Cell, Sweep
+
+log = logging.getLogger(__name__)
 
 
 class ProbeFailed(InputError):
@@ -28,7 +31,9 @@ def probe(
         name: (cell, trial) for cell, trial in reversed(first_trials) for name in sweep.code_for(cell)
     }
     batches = {
-        cell.id: Batch(cell, range(trial, trial + 1), frozenset(), "none", sweep.timeout, stop_after=1)
+        cell.id: Batch(
+            cell, range(trial, trial + 1), frozenset(), "none", sweep.timeout, sweep.needs, stop_after=1
+        )
         for cell, trial in first_use.values()
     }
     faults = _faults(batches.values(), inputs, run)
@@ -56,6 +61,7 @@ def _faults(batches: Iterable[Batch], inputs: Inputs, run: Runner) -> list[tuple
 
 def _try_here(batch: Batch, inputs: Inputs) -> None:
     try:
+        log.warning("a worker may lack files, so one evaluation runs here to see which it reads")
         command = [sys.executable, "-P", "-m", __name__]
         patience = batch.timeout and batch.timeout + PREPARING_SECONDS
         child = subprocess.run(

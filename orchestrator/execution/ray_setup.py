@@ -1,6 +1,7 @@
 """The surroundings that Ray needs before it is imported or started."""
 
 import contextlib
+import json
 import os
 import secrets
 import socket
@@ -10,21 +11,25 @@ import tempfile
 import urllib.parse
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from optimizer.errors import InputError
 from orchestrator.execution import cleanup_process
 
-# A trial is one core's work. Ray itself sets only the first of these.
-ONE_THREAD = dict.fromkeys(
-    (
-        "OMP_NUM_THREADS",
-        "OPENBLAS_NUM_THREADS",
-        "MKL_NUM_THREADS",
-        "NUMBA_NUM_THREADS",
-        "VECLIB_MAXIMUM_THREADS",
-    ),
-    "1",
+# Ray itself sets only the first of these.
+_THREAD_COUNTS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
 )
+_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+# Those whose private instance was seen to stay on loopback. It leans on private functions.
+PRIVATE_RAY_FROM, PRIVATE_RAY_UP_TO = (2, 61), (2, 61)
+
 ANY_RAY = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
@@ -34,11 +39,11 @@ ANY_RAY = {
 _LONGEST_TEMP_ROOT = 20  # Ray's sockets lie below it, and a socket's path has at most 107 bytes
 
 
-def private_ray_environment() -> dict[str, str]:
+def private_ray_environment(cpus: int = 1) -> dict[str, str]:
     """With these, and without the dashboard's head process, Ray stays on loopback."""
     return {
         **ANY_RAY,
-        **ONE_THREAD,
+        **thread_counts(cpus),
         # Despite its name, this is what keeps a node off the outward-facing address on Linux.
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         # Other users of this machine can reach loopback too.
@@ -47,15 +52,63 @@ def private_ray_environment() -> dict[str, str]:
     }
 
 
+def thread_counts(cpus: int) -> dict[str, str]:
+    return dict.fromkeys(_THREAD_COUNTS, str(cpus))
+
+
+def check_private_ray(version: str) -> None:
+    if not PRIVATE_RAY_FROM <= tuple(map(int, version.split(".")[:2])) <= PRIVATE_RAY_UP_TO:
+        tested = " to ".join(
+            dict.fromkeys("{}.{}".format(*end) for end in (PRIVATE_RAY_FROM, PRIVATE_RAY_UP_TO))
+        )
+        raise InputError(
+            f"Ray {version} cannot be kept on loopback, so marginlab will not start it. "
+            f"Join a cluster with --ray-address, or install Ray {tested}"
+        )
+
+
+def joining_environment(packages: list[str], cpus: int) -> dict[str, Any]:
+    """Ray refuses a driver's runtime environment that overlaps its job's, so here they are made one."""
+    job = json.loads(os.environ.get(_JOB) or "{}")
+    own = job.get("runtime_env") or {}
+    if own:
+        os.environ[_JOB] = json.dumps(job | {"runtime_env": {}})
+    return own | {
+        "py_modules": [*packages, *own.get("py_modules", [])],
+        "env_vars": thread_counts(cpus) | own.get("env_vars", {}),
+        "excludes": ["__pycache__"],  # the job's files are uploaded already
+    }
+
+
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(int(min([cores, *_quotas()])), 1)
+
+
+def _quotas() -> Iterator[float]:
+    """In cores, of our control groups and those above them. A container sees its own as the root."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or "cpu" in controllers.split(","):
+            root, names = (
+                (_CGROUPS / "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
+                if controllers
+                else (_CGROUPS, ["cpu.max"])
+            )
+            for group in (own := Path(path.lstrip("/")), *own.parents):
+                with contextlib.suppress(OSError, ValueError):  # there is none, or it says "max"
+                    quota, period = map(
+                        int, " ".join((root / group / name).read_text() for name in names).split()
+                    )
+                    if quota > 0:
+                        yield quota / period
 
 
 @contextlib.contextmanager
 def scratch_folder() -> Iterator[Path]:
     """Start Ray from inside it, but step out again: what stands in it at the end is killed."""
     root = tempfile.gettempdir()
-    root = root if len(os.fsencode(root)) <= _LONGEST_TEMP_ROOT else "/tmp"
+    root = root if len(os.fsencode(root)) <= _LONGEST_TEMP_ROOT or os.name != "posix" else "/tmp"
     folder = Path(tempfile.mkdtemp(prefix="ml-", dir=root)).resolve()
     command = [sys.executable, "-P", cleanup_process.__file__, str(folder)]
     # Leaving the block closes the pipe and waits for that process.
@@ -65,8 +118,6 @@ def scratch_folder() -> Iterator[Path]:
 
 def check_reachable(address: str) -> None:
     """Ray would keep trying a dead address for minutes."""
-    if address == "auto":
-        return
     if address.startswith("ray://"):
         raise InputError(
             "Ray Client (ray://) cannot stream results; run on a node of the cluster and give HOST:PORT"

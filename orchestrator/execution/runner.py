@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from orchestrator.execution import cluster, ray_setup
+from orchestrator.execution import cluster
 from orchestrator.execution.freshness import Matching
 from orchestrator.execution.inputs import Inputs
 from orchestrator.execution.messages import Batch, Message
@@ -14,7 +14,7 @@ from orchestrator.execution.recorder import Progress, Recorder
 from orchestrator.execution.scheduler import schedule
 from orchestrator.execution.witness import testify
 from orchestrator.plan.lookup import libraries_of
-from orchestrator.plan.sweep import Cell, Sweep
+from orchestrator.plan.sweep import Cell, Needs, Sweep
 from orchestrator.store.folder import Folder
 from orchestrator.store.writer import gaps, locked
 from orchestrator.tracking.address import Address
@@ -50,8 +50,8 @@ def run_sweeps(
     fail_fast: bool = False,
 ) -> Tally:
     """Run the sweeps in turn, on one Ray, which starts only if a trial has to run."""
-    names = [sweep.name for sweep in sweeps]
-    with locked(to.folder) as writer, FeederLink(to.folder, to.tracking, names) as feeder:
+    experiments = list(dict.fromkeys(sweep.experiment for sweep in sweeps))
+    with locked(to.folder) as writer, FeederLink(to.folder, to.tracking, experiments) as feeder:
         progress.stage("starting")
         if not to.tracking.is_default:
             feeder.wait_until_connected()
@@ -95,7 +95,7 @@ def run_sweeps(
 def missing_work(folder: Folder, sweep: Sweep) -> Iterator[Batch]:
     for cell in sweep.cells:
         for gap in gaps(folder, cell, sweep.trace):
-            yield Batch(cell, gap.trials, gap.datasets, sweep.trace, sweep.timeout)
+            yield Batch(cell, gap.trials, gap.datasets, sweep.trace, sweep.timeout, sweep.needs)
 
 
 @dataclass(frozen=True)
@@ -119,12 +119,11 @@ class _Workers:
             progress.stage("checking stored trials")
             with contextlib.suppress(ProbeFailed):  # it is for the files that it finds; the witnesses decide
                 self.probe(sweep, [(cell, 0) for cell in matching.doubtful], inputs)
-            matching.hear(lambda cells: testify(self.to.folder, inputs, cells, sweep.timeout, run))
+            matching.hear(lambda cells: testify(self.to.folder, inputs, cells, sweep, run))
         return matching.settled()
 
 
 def _connect(sweeps: Sequence[Sweep], to: Destinations) -> contextlib.AbstractContextManager[cluster.Cluster]:
-    if to.ray_address and to.ray_address != cluster.CALLERS:
-        ray_setup.check_reachable(to.ray_address)
+    needs = Needs(*map(max, zip(*(sweep.needs for sweep in sweeps), strict=True)))
     libraries = (library for sweep in sweeps for library in libraries_of(sweep.cells, sweep.code.values()))
-    return cluster.connected(to.ray_address, to.workers, libraries)
+    return cluster.connected(to.ray_address, to.workers, needs, libraries)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from orchestrator.execution.inputs import Inputs
 from orchestrator.execution.messages import Batch, Done, Failed, Message
 from orchestrator.plan import limits
-from orchestrator.plan.sweep import Cell
+from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.store import files, tables
 from orchestrator.store.folder import Dataset, Folder
 from orchestrator.usercode.watching import Seen
@@ -33,11 +33,11 @@ class Testimony(NamedTuple):
 
 
 def testify(
-    folder: Folder, inputs: Inputs, cells: list[Cell], timeout: float | None, run: Runner
+    folder: Folder, inputs: Inputs, cells: list[Cell], sweep: Sweep, run: Runner
 ) -> dict[str, Testimony]:
     """By cell id."""
     whole = [replace(cell, trials=limits.TRIALS_IN_CELL) for cell in cells]  # also trials past today's count
-    work = [batch for cell in whole for batch in _witnesses(folder, cell, timeout)]
+    work = [batch for cell in whole for batch in _witnesses(folder, cell, sweep)]
     heard = {batch.cell.id for batch in work}
     found = {
         cell.id: Testimony(None if cell.id in heard else "no trial is left to check", Seen())
@@ -59,12 +59,14 @@ def testify(
     return found
 
 
-def _witnesses(folder: Folder, cell: Cell, timeout: float | None) -> Iterator[Batch]:
+def _witnesses(folder: Folder, cell: Cell, sweep: Sweep) -> Iterator[Batch]:
     stored = folder.trials(cell, ["trial", "seconds", "evaluations"])
     if not len(stored):
         return
     trial, seconds, evaluations = (column.to_numpy() for column in stored.columns)
-    batch = Batch(cell, range(0), frozenset({Dataset.TRIALS, Dataset.TRACES}), "thinned", timeout)
+    batch = Batch(
+        cell, range(0), frozenset({Dataset.TRIALS, Dataset.TRACES}), "thinned", sweep.timeout, sweep.needs
+    )
     affordable = np.cumsum(seconds) <= max(SHARE * seconds.sum(), LEAST_SECONDS)
     count = min(int(np.sum(affordable & (trial - trial[0] == np.arange(len(trial))))), MOST_TRIALS)
     if count:

@@ -1,6 +1,7 @@
 """The shape of a sweep file. Flags are checked by the same models."""
 
 import math
+import re
 import unicodedata
 from typing import Annotated, Any, Literal
 
@@ -58,6 +59,23 @@ def _seconds(value: Any) -> float:
     if not (is_number(seconds) and 0 < seconds < math.inf):
         raise InputError(f"timeout must be a positive number of seconds, not {value!r}")
     return seconds
+
+
+def _bytes(value: Any) -> int:
+    match = re.fullmatch(r"([\d.]+(?:e\+?\d+)?) *(?:([kmgt])(i?)b?|b)?", str(value).strip().lower())
+    amount = scaled.resolve(match[1], 1) if match else None
+    if match and is_number(amount):
+        amount *= (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+        if 10**6 <= amount < 10**15:
+            return int(amount)
+    raise InputError(f'memory is a size of at least 1MB with its unit, such as "4GB", not {value!r}')
+
+
+def _gpus(value: Any) -> float:
+    share = scaled.resolve(value, 1)
+    if not (is_number(share) and 0 <= share <= 64 and (share == 0 or 0.001 <= share < 1 or share % 1 == 0)):
+        raise InputError(f"gpus must be a whole number or a share of one, not {value!r}")
+    return share
 
 
 Listed = BeforeValidator(_listed)
@@ -158,4 +176,8 @@ class Definition(Table):
     ] = "thinned"
     trial_runs: Annotated[Any, BeforeValidator(_trial_runs)] = "auto"
     timeout: Annotated[float, BeforeValidator(_seconds)] | None = None
+    cpus: Annotated[int, _whole("cpus", 1, 1024)] | None = None
+    memory: Annotated[int, BeforeValidator(_bytes)] | None = None
+    gpus: Annotated[float, BeforeValidator(_gpus)] | None = None
+    experiment: Annotated[Name, AfterValidator(_sweep_name)] | None = None
     grid: Annotated[list[Grid], Listed]

@@ -22,6 +22,7 @@ from orchestrator.plan.sweep import Cell
 from orchestrator.usercode.contents import ABSENT
 from orchestrator.usercode.sources import Code, find_code, is_users
 from orchestrator.usercode.workspace import Workspace
+from orchestrator.waiting import remarking
 
 DEFAULT_DIM = 10
 DEFAULT_TARGET = 1e-10
@@ -227,8 +228,13 @@ class GridPlanner:
             with self._entered(name):
                 return find(name, self.code.get(name), self._workspaces.get(name))
 
-    def _entered(self, name: str) -> contextlib.AbstractContextManager[None]:
-        return self._workspaces[name].entered() if name in self._workspaces else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def _entered(self, name: str) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            if name in self._workspaces:
+                stack.enter_context(remarking(f"{name} is being loaded"))
+                stack.enter_context(self._workspaces[name].entered())
+            yield
 
     @contextlib.contextmanager
     def _at(self, *keys: str, on: str = "") -> Iterator[None]:

@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from benchmarks.trials.trace import TraceLevel
 from optimizer.options import Options
@@ -90,6 +90,14 @@ class Cell:
         return int(digest([self.seed, portable_name(self.problem), self.dim, self.instance]), 16)
 
 
+class Needs(NamedTuple):
+    """Of one trial."""
+
+    cpus: int = 1
+    memory: int = 0  # bytes
+    gpus: float = 0
+
+
 @dataclass(frozen=True)
 class Sweep:
     name: str
@@ -106,6 +114,18 @@ class Sweep:
     @cached_property
     def trials(self) -> int:
         return sum(cell.trials for cell in self.cells)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(**{key: self.definition[key] for key in Needs._fields if key in self.definition})
+
+    @property
+    def experiment(self) -> str:
+        """Its name in MLflow."""
+        return self.definition.get("experiment", self.name)
+
+    def in_experiment(self, name: str | None) -> "Sweep":
+        return replace(self, definition=self.definition | {"experiment": name}) if name else self
 
     def code_for(self, cell: Cell) -> dict[str, Code]:
         return {name: self.code[name] for name in (cell.problem, cell.optimizer) if name in self.code}

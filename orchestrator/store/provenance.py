@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from orchestrator.plan.sweep import digest
-from orchestrator.usercode.contents import ABSENT, OUR_ROOT, short_hash
+from orchestrator.usercode.contents import ABSENT, OUR_FOLDERS, short_hash
 
 _DECIDING = (
     "optimizer",
@@ -39,8 +39,13 @@ class Provenance:
 @functools.cache
 def our_source() -> dict[str, str]:
     """The digest of each of our files that a trial passes through."""
-    paths = (path for folder in _DECIDING for path in sorted((OUR_ROOT / folder).rglob("*.py")))
-    return {path.relative_to(OUR_ROOT).as_posix(): short_hash(path.read_bytes()) for path in paths}
+    found = {}
+    for package, _, folder in (place.partition("/") for place in _DECIDING):
+        for path in sorted((OUR_FOLDERS[package] / folder).rglob("*.py")):
+            found[f"{package}/{path.relative_to(OUR_FOLDERS[package]).as_posix()}"] = short_hash(
+                path.read_bytes()
+            )
+    return found
 
 
 @functools.cache

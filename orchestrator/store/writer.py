@@ -18,6 +18,7 @@ from optimizer.errors import InputError
 from orchestrator.plan.sweep import Cell
 from orchestrator.store import files, tables
 from orchestrator.store.folder import Dataset, Folder, Part
+from orchestrator.waiting import remarking
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,8 @@ def locked(folder: Folder) -> Iterator["Writer"]:
             lock.acquire(timeout=0)
         except Timeout:
             log.warning("waiting: another marginlab command is writing to %s", folder.root)
-            lock.acquire()
+            with remarking(f"another marginlab command is still writing to {folder.root}"):
+                lock.acquire()
     except OSError as error:
         raise InputError(f"cannot write results to {folder.root}: {error.strerror}") from None
     writer = Writer(folder)

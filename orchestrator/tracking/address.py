@@ -1,9 +1,11 @@
 """Which MLflow to use, and how to name it without its credentials."""
 
+import functools
 import os
 import re
 import urllib.parse
 from dataclasses import dataclass, field
+from importlib import metadata
 from pathlib import Path
 
 from orchestrator.store.folder import Folder, file_name
@@ -26,17 +28,25 @@ class Address:
         uri = given or os.environ.get("MLFLOW_TRACKING_URI") or stored
         database = folder.root / DATABASE
         if uri and uri.startswith("sqlite:///"):
-            database = Path(urllib.parse.unquote(uri.removeprefix("sqlite:///").partition("?")[0])).resolve()
+            database = _file_in(uri).resolve()
         elif uri:
             return cls(
                 uri if ":" in uri or uri == "databricks" else Path(uri).resolve().as_uri(), is_default=False
             )
-        return cls(f"sqlite:///{urllib.parse.quote(str(database))}", database == folder.root / DATABASE)
+        return cls(
+            f"sqlite:///{urllib.parse.quote(str(database)) if _paths_are_quoted() else database}",
+            database == folder.root / DATABASE,
+        )
 
     @property
     def is_server(self) -> bool:
         """A server chooses where artifacts go. For a database, they go in the results folder."""
         return self.uri.startswith(("http:", "https:", "databricks"))
+
+    @property
+    def database(self) -> Path | None:
+        """The file, if it is SQLite."""
+        return _file_in(self.uri) if self.uri.startswith("sqlite:///") else None
 
     @property
     def to_store(self) -> str | None:
@@ -64,6 +74,19 @@ class Address:
     @property
     def _is_file(self) -> bool:
         return self.uri.startswith(("sqlite:", "file:"))
+
+
+@functools.cache
+def _paths_are_quoted() -> bool:
+    """SQLAlchemy reads a URI's path as it stands before 2.1, and unquotes it from then on."""
+    return [int(part) for part in metadata.version("sqlalchemy").split(".")[:2]] >= [2, 1]
+
+
+def _file_in(uri: str) -> Path:
+    path = uri.removeprefix("sqlite:///")
+    return Path(
+        urllib.parse.unquote(path.partition("?")[0]) if _paths_are_quoted() else re.sub(r"\?\w+=.*", "", path)
+    )
 
 
 def artifact_location(folder: Folder, sweep_name: str) -> str:

@@ -1,18 +1,22 @@
 """MLflow through its own API. No other module imports it."""
 
 import contextlib
+import functools
 import logging
 import os
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
-from filelock import FileLock
-
+from optimizer.errors import InputError
+from orchestrator.constants import __version__
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import Address, artifact_location
+from orchestrator.tracking.answers import BadAnswer, patient
 from orchestrator.tracking.runs import (
     EXPERIMENT_KIND,
     KEY,
@@ -20,6 +24,7 @@ from orchestrator.tracking.runs import (
     Change,
     Client,
     Experiment,
+    Refusal,
     Run,
     TrackingError,
 )
@@ -30,13 +35,13 @@ OFFLINE = {
     "MLFLOW_ALLOW_FILE_STORE": "true",
 }
 _CLIENT_SETTINGS = {
-    # MLflow's own retries would block for minutes, and could create a run twice. We retry whole cells.
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # see `answers`
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_ENABLE_ASYNC_LOGGING": "false",
 }
 _MOST_ENTRIES, _MOST_PARAMS = 1000, 100  # in one request
+_CELLS_A_PAGE, _RUNS_A_PAGE = 200, 40  # each comes with all its latest metrics, and a trial has hundreds
 _CONNECTIONS = 8  # to a server, so that the time on the wire overlaps
 
 
@@ -48,18 +53,46 @@ class ApiClient(Client):
         os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "20")
         warnings.filterwarnings("ignore", module="mlflow|sqlalchemy")
         import mlflow
+        import sqlalchemy
         from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
         from mlflow.store.db import utils as database_utils
+        from mlflow.utils import request_utils, rest_utils
 
         for noisy in ("mlflow", "alembic", "urllib3"):
             logging.getLogger(noisy).setLevel(logging.CRITICAL)
         database_utils.MAX_RETRY_COUNT = 1  # or a dead database is tried for minutes
+        rest_utils._get_http_response_with_retries = patient(request_utils._get_http_response_with_retries)
         self._entities: Any = mlflow.entities
-        self._repository = get_artifact_repository
-        # Creating the schema takes no lock of its own.
-        with self._asking(), FileLock(folder.root / ".mlflow-lock"):
+        self._repository = functools.partial(get_artifact_repository, tracking_uri=address.uri)
+        create_tables = database_utils._initialize_tables
+
+        def create_but_never_migrate(engine: Any) -> None:
+            if not address.is_default and sqlalchemy.inspect(engine).has_table("experiments"):
+                raise InputError(
+                    f"the database at {address} is another MLflow version's. Opening it would migrate it and lock its "
+                    "owner out, so it is left as it is; give the address of an `mlflow server` that serves it"
+                )
+            create_tables(engine)
+
+        with (
+            self._asking(),
+            mock.patch.object(database_utils, "_initialize_tables", create_but_never_migrate),
+        ):
             mlflow.set_tracking_uri(address.uri)
             self._mlflow: Any = mlflow.MlflowClient(address.uri)
+
+    def check_writable(self, experiment: Experiment, mark: str) -> None:
+        self.tag_experiment(experiment.id, {f"marginlab.written_by.{mark}": __version__})
+        if not experiment.artifact_location.startswith("dbfs:"):  # there, files can only be a run's
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                self._asking(f"storing files in {experiment.artifact_location}: "),
+            ):
+                (file := Path(folder, f"marginlab-{mark}")).write_text("a check that files can be stored")
+                repository = self._repository(experiment.artifact_location)
+                repository.log_artifact(str(file))
+                with contextlib.suppress(Exception):
+                    repository.delete_artifacts(file.name)
 
     def tag_experiment(self, experiment: str, tags: dict[str, str | None]) -> None:
         with self._asking():
@@ -70,17 +103,24 @@ class ApiClient(Client):
                 else:
                     self._mlflow.set_experiment_tag(experiment, key, value)
 
-    def runs(self, experiment: str, kind: str | None = None, status: str | None = None) -> Iterator[Run]:
-        where = " AND ".join(
-            f"{key} = '{value}'"
-            for key, value in ((f"tags.`{KIND}`", kind), ("attributes.status", status))
-            if value
+    def runs(
+        self, experiment: str, kind: str | None = None, status: str | None = None, key_prefix: str = ""
+    ) -> Iterator[Run]:
+        tests = {
+            f"tags.`{KIND}` =": kind,
+            "attributes.status =": status,
+            f"tags.`{KEY}` LIKE": key_prefix and f"{key_prefix}%",
+        }
+        where = " AND ".join(f"{test} '{value}'" for test, value in tests.items() if value)
+        token, everything, size = (
+            None,
+            self._entities.ViewType.ALL,
+            _CELLS_A_PAGE if kind == "cell" else _RUNS_A_PAGE,
         )
-        token, everything = None, self._entities.ViewType.ALL
         while True:
             with self._asking():
                 page = self._mlflow.search_runs(
-                    [experiment], where, everything, 1000, ["start_time ASC"], token
+                    [experiment], where, everything, size, ["start_time ASC"], token
                 )
             yield from (
                 _as_run(run.info, run.data.tags, bool(run.data.params))
@@ -96,9 +136,24 @@ class ApiClient(Client):
                 self._mlflow.create_run(experiment, tags=tags, run_name=name).info, dict(tags), False
             )
 
-    def log_folder(self, run: Run, folder: Path) -> None:
-        with self._asking():
-            self._repository(run.artifact_uri, tracking_uri=self.address.uri).log_artifacts(str(folder))
+    def log_folder(self, run: Run, folder: Path) -> dict[str, str]:
+        refused: dict[str, str] = {}
+        for path in sorted(file.relative_to(folder) for file in folder.rglob("*") if file.is_file()):
+            for _ in range(2):
+                try:
+                    with self._asking():
+                        place = path.parent.as_posix() if path.parts[1:] else None
+                        self._repository(run.artifact_uri).log_artifact(str(folder / path), place)
+                    refused.pop(path.as_posix(), None)
+                    break
+                except TrackingError as error:
+                    refused[path.as_posix()] = str(error)
+                    if isinstance(error, Refusal):
+                        break
+                # A proxy may just hang up on a large file. If MLflow answers otherwise, the fault is this file's.
+                with self._asking():
+                    self._mlflow.get_run(run.id)
+        return refused
 
     def set_deleted(self, run: Run, deleted: bool) -> None:
         with self._asking():
@@ -113,9 +168,14 @@ class ApiClient(Client):
             dict(found.tags),
             found.creation_time or 0,
             found.lifecycle_stage == "deleted",
+            found.artifact_location,
         )
 
     def _create_experiment(self, name: str) -> None:
+        if self.address.uri.startswith("databricks") and not name.startswith("/"):
+            raise InputError(
+                f"Databricks wants a path as an experiment's name, such as --experiment /Shared/{name}"
+            )
         location = None if self.address.is_server else artifact_location(self.folder, name)
         with self._asking():
             self._mlflow.create_experiment(name, location, EXPERIMENT_KIND)
@@ -149,16 +209,38 @@ class ApiClient(Client):
                 self._mlflow.set_terminated(run.id, change.status)
 
     @contextlib.contextmanager
-    def _asking(self) -> Iterator[None]:
+    def _asking(self, doing: str = "") -> Iterator[None]:
         try:
             yield
+        except InputError:
+            raise
         except Exception as error:
             # MLflow lets through the errors of requests, SQLAlchemy and each database driver.
-            cause: BaseException = error
-            while (earlier := cause.__cause__ or cause.__context__) and not isinstance(earlier, KeyError):
+            cause: Any = error
+            while (
+                (earlier := cause.__cause__ or cause.__context__)
+                and not isinstance(earlier, KeyError)
+                and not isinstance(cause, BadAnswer)
+            ):
                 cause = earlier
-            text = " ".join(self.address.scrub(str(cause) or type(cause).__name__).split())[:300]
-            raise TrackingError(f"MLflow at {self.address}: {text}") from None
+            text = " ".join(self.address.scrub(str(cause) or type(cause).__name__).split())[:400]
+            if isinstance(cause, ImportError):
+                text += "; install it where marginlab runs"
+            raise (Refusal if _lasts(cause) else TrackingError)(
+                f"MLflow at {self.address}: {doing}{text}"
+            ) from None
+
+
+def _lasts(cause: Any) -> bool:
+    if isinstance(cause, BadAnswer):
+        return cause.lasts
+    if hasattr(cause, "get_http_status_code"):
+        return 400 <= cause.get_http_status_code() < 500
+    return (
+        isinstance(cause, ImportError | PermissionError)
+        or "UNIQUE constraint" in str(cause)
+        or "duplicate key" in str(cause)
+    )
 
 
 def _as_run(info: Any, tags: dict[str, str], has_params: bool) -> Run:

@@ -5,6 +5,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
@@ -16,13 +17,19 @@ from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import DATABASE, Address
 from orchestrator.tracking.client import ApiClient
 from orchestrator.tracking.own_database import OwnDatabase, schema_version
+from orchestrator.tracking.ownership import identity
 from orchestrator.tracking.runs import Client, TrackingError
 from orchestrator.usercode.contents import short_hash
+from orchestrator.waiting import remarking
 
 
 def connect(folder: Folder, address: Address) -> Client:
-    if not address.is_default:
+    identity(folder)
+    if address.is_server:
         return ApiClient(folder, address)
+    if not address.is_default:
+        with _alone_at(address):
+            return ApiClient(folder, address)
     path, empty = folder.root / DATABASE, _empty_database()
     with FileLock(folder.root / ".mlflow-lock"):
         if not path.exists() or not path.stat().st_size:
@@ -35,6 +42,23 @@ def connect(folder: Folder, address: Address) -> Client:
     own = OwnDatabase(folder, address)
     # Another version of MLflow made it, and only MLflow knows what to do about that.
     return own if own.schema_version() == wanted else ApiClient(folder, address)
+
+
+@contextlib.contextmanager
+def _alone_at(address: Address) -> Iterator[None]:
+    """MLflow takes no lock while it creates a database's schema."""
+    if address.database:
+        lock = Path(f"{address.database}.lock")
+    else:
+        lock = Path(
+            tempfile.gettempdir(), f"marginlab-{short_hash(f'{Path.home()} {address}'.encode())}.lock"
+        )
+    with contextlib.ExitStack() as stack:
+        # A lock that we may not open is another user's, who made the database long ago.
+        with contextlib.suppress(PermissionError), remarking(f"another command is opening {address}"):
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(lock))
+        yield
 
 
 def _empty_database() -> bytes:

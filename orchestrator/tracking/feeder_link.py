@@ -19,6 +19,7 @@ from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import Address
 from orchestrator.tracking.selection import has_pictures
+from orchestrator.waiting import remarking
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ _STOPPING_SECONDS = 5
 
 
 class FeederLink:
-    def __init__(self, folder: Folder, address: Address, sweep_names: list[str]) -> None:
+    def __init__(self, folder: Folder, address: Address, experiments: list[str]) -> None:
         self._process = subprocess.Popen(
             # -P: the user's folder may hold an optimizer.py.
             [sys.executable, "-P", "-m", "orchestrator.tracking.feeder"],
@@ -37,11 +38,11 @@ class FeederLink:
         )
         self._orders: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
         self._reports: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
-        self._connected = False
+        self._address, self._connected = address, False
         threading.Thread(target=self._write_orders, daemon=True).start()
         threading.Thread(target=self._read_reports, daemon=True).start()
         # Through the pipe, because anyone can read a command line and the URI may hold a password.
-        self._orders.put({"root": str(folder.root), "uri": address.uri, "names": sweep_names})
+        self._orders.put({"root": str(folder.root), "uri": address.uri, "experiments": experiments})
 
     def __enter__(self) -> Self:
         return self
@@ -57,8 +58,10 @@ class FeederLink:
             self._orders.put(None)
 
     def wait_until_connected(self) -> None:
-        if not self._connected and (fault := self._reports.get().get("fault")):
-            raise InputError(fault)
+        if not self._connected:
+            with remarking(f"MLflow at {self._address} has yet to answer"):
+                if fault := self._reports.get().get("fault"):
+                    raise InputError(fault)
         self._connected = True
 
     def prepare(self, sweeps: Sequence[Sweep]) -> None:
@@ -75,8 +78,13 @@ class FeederLink:
     def finish(self, advance: Callable[[int], None]) -> str | None:
         """Wait until MLflow has everything. If it cannot, return why."""
         self._orders.put({"do": "finish"})
-        while "synced" in (report := self._reports.get()):
-            advance(report["synced"])
+        with remarking(
+            f"MLflow at {self._address} is slow; after Ctrl-C, `marginlab sync` sends the rest"
+        ) as patience:
+            while "synced" in (report := self._reports.get()):
+                if report["synced"]:
+                    patience.renew()
+                    advance(report["synced"])
         return report.get("fault")
 
     def _write_orders(self) -> None:

@@ -44,5 +44,18 @@ def _states(folder: Folder, sweep: Sweep, uri: str | None) -> dict[str, str]:
     return {}
 
 
+def ever_left_the_folder(folder: Folder, sweep: Sweep) -> bool:
+    """Whether it was sent to some MLflow other than the folder's own."""
+    ids = {cell.id for cell in sweep.cells}
+    for path in set((folder.root / "tracked").glob("[!.]*.json")) - {
+        _path(folder, other, None) for other in folder.sweeps()
+    }:
+        with folder.skipping_unreadable():
+            if ids & files.read_json(path)["states"].keys():
+                return True
+    return sweep.tracking_uri is not None
+
+
 def _path(folder: Folder, sweep: Sweep, uri: str | None) -> Path:
-    return folder.root / "tracked" / f"{digest([sweep.name, uri])}.json"
+    elsewhere = [] if sweep.experiment == sweep.name else [sweep.experiment]
+    return folder.root / "tracked" / f"{digest([sweep.name, uri, *elsewhere])}.json"

@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from orchestrator.store.disks import is_remote
 from orchestrator.store.files import link
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import ARTIFACTS, DATABASE, Address, artifact_location
@@ -51,14 +52,16 @@ class OwnDatabase(Client):
     def __init__(self, folder: Folder, address: Address) -> None:
         super().__init__(folder, address)
         self._last_time = 0
+        remote = is_remote(folder.root)
         with self._asking():
             self._sql = sqlite3.connect(
                 folder.root / DATABASE, timeout=30, isolation_level=None, check_same_thread=False
             )
-            # The log lets the UI read meanwhile. A power cut may then lose the last runs, which `sync` makes again.
+            # A write-ahead log needs shared memory, which a network disk lacks.
+            # Elsewhere it lets the UI read meanwhile, and what a power cut loses, `sync` makes again.
             for setting in (
-                "journal_mode = WAL",
-                "synchronous = NORMAL",
+                "journal_mode = DELETE" if remote else "journal_mode = WAL",
+                "synchronous = FULL" if remote else "synchronous = NORMAL",
                 "cache_size = -64000",
                 "wal_autocheckpoint = 16000",
             ):
@@ -96,8 +99,14 @@ class OwnDatabase(Client):
                 if value is not None:
                     self._insert("experiment_tags", key=key, value=value, experiment_id=experiment)
 
-    def runs(self, experiment: str, kind: str | None = None, status: str | None = None) -> Iterator[Run]:
-        where, among = "experiment_id = ? AND status = coalesce(?, status)", (experiment, status)
+    def runs(
+        self, experiment: str, kind: str | None = None, status: str | None = None, key_prefix: str = ""
+    ) -> Iterator[Run]:
+        where, among = "experiment_id = ? AND status = coalesce(?, status)", [experiment, status]
+        for key, value in ((KIND, kind), (KEY, key_prefix and f"{key_prefix}*")):
+            if value:
+                where += " AND run_uuid IN (SELECT run_uuid FROM tags WHERE key = ? AND value GLOB ?)"
+                among += [key, value]
         tags: dict[str, dict[str, str]] = defaultdict(dict)
         with self._asking():
             rows = self._sql.execute(
@@ -111,7 +120,7 @@ class OwnDatabase(Client):
             ):
                 tags[id][key] = value
         for id, name, status, started, uri, deleted, has_params in rows:
-            if KEY in tags[id] and kind in (None, tags[id].get(KIND)):
+            if KEY in tags[id]:
                 yield Run(id, name, status, started, uri, tags[id], bool(has_params), bool(deleted))
 
     def create_run(self, experiment: str, name: str, tags: dict[str, str]) -> Run:
@@ -137,8 +146,8 @@ class OwnDatabase(Client):
             self._set_tags(run, tags | {_NAME: name})
         return run
 
-    def log_folder(self, run: Run, folder: Path) -> None:
-        """As links. A file that is there already may be a link into the store, so it is never written into."""
+    def log_folder(self, run: Run, folder: Path) -> dict[str, str]:
+        """As links. A file that is there already may be one too, so it is never written into."""
         target = Path(urllib.request.url2pathname(urllib.parse.urlsplit(run.artifact_uri).path))
         target.mkdir(parents=True, exist_ok=True)
         for source in folder.iterdir():
@@ -149,6 +158,7 @@ class OwnDatabase(Client):
                 shutil.copytree(source, place, copy_function=link)
             else:
                 link(source, place)
+        return {}
 
     def set_deleted(self, run: Run, deleted: bool) -> None:
         stage, when = ("deleted", self._now()) if deleted else ("active", None)
@@ -161,14 +171,14 @@ class OwnDatabase(Client):
 
     def _experiment(self, name: str) -> Experiment | None:
         with self._asking():
-            for id, created, stage in self._sql.execute(
-                "SELECT experiment_id, creation_time, lifecycle_stage FROM experiments WHERE name = ?",
+            for id, created, stage, place in self._sql.execute(
+                "SELECT experiment_id, creation_time, lifecycle_stage, artifact_location FROM experiments WHERE name = ?",
                 (name,),
             ).fetchall():
                 tags = self._sql.execute(
                     "SELECT key, value FROM experiment_tags WHERE experiment_id = ?", (id,)
                 )
-                return Experiment(str(id), dict(tags), created, stage == "deleted")
+                return Experiment(str(id), dict(tags), created, stage == "deleted", place)
         return None
 
     def _create_experiment(self, name: str) -> None:

@@ -23,11 +23,16 @@ class TrackingError(Exception):
     """MLflow did not do as asked. The message holds no credentials."""
 
 
+class Refusal(TrackingError):
+    """Asking again would not help."""
+
+
 class Experiment(NamedTuple):
     id: str
     tags: dict[str, str]
     created: int
     deleted: bool
+    artifact_location: str
 
 
 @dataclass
@@ -67,14 +72,18 @@ class Client(ABC):
         if experiment and experiment.deleted:
             restore = f"mlflow experiments restore -x {experiment.id}"
             raise InputError(
-                f"the MLflow experiment {name!r} was deleted, and keeps its name. Use another --name, "
+                f"the MLflow experiment {name!r} was deleted, and keeps its name. Use another --experiment, "
                 f"or restore it: MLFLOW_TRACKING_URI={self.address} {restore}"
             )
         return experiment
 
     def experiment(self, name: str) -> Experiment:
         if not (experiment := self.find_experiment(name)):
-            self._create_experiment(name)
+            try:
+                self._create_experiment(name)
+            except Refusal:
+                if not self.find_experiment(name):  # or else another command has just made it
+                    raise
         if not (experiment := experiment or self.find_experiment(name)):
             raise TrackingError(
                 f"MLflow at {self.address} does not show the experiment that it has just made"
@@ -97,6 +106,9 @@ class Client(ABC):
         """A block of requests that may be sent as one."""
         return nullcontext()
 
+    def check_writable(self, experiment: Experiment, mark: str) -> None:  # noqa: B027 (our own always is)
+        pass
+
     def flush(self) -> None:  # noqa: B027 (most have nothing to flush)
         pass
 
@@ -105,15 +117,17 @@ class Client(ABC):
         """None takes a tag away."""
 
     @abstractmethod
-    def runs(self, experiment: str, kind: str | None = None, status: str | None = None) -> Iterator[Run]:
-        """Our runs, deleted ones too, the oldest first."""
+    def runs(
+        self, experiment: str, kind: str | None = None, status: str | None = None, key_prefix: str = ""
+    ) -> Iterator[Run]:
+        """Those that any marginlab made, deleted ones too, the oldest first."""
 
     @abstractmethod
     def create_run(self, experiment: str, name: str, tags: dict[str, str]) -> Run: ...
 
     @abstractmethod
-    def log_folder(self, run: Run, folder: Path) -> None:
-        """What it holds becomes the run's artifacts."""
+    def log_folder(self, run: Run, folder: Path) -> dict[str, str]:
+        """What it holds becomes the run's artifacts. Returns the files that were refused, each with the reason."""
 
     @abstractmethod
     def set_deleted(self, run: Run, deleted: bool) -> None: ...

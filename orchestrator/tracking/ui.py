@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -10,9 +9,11 @@ import tempfile
 import time
 from collections.abc import Iterator
 
+import psutil
+
 from optimizer.errors import InputError
 from orchestrator.store.folder import Folder
-from orchestrator.tracking.address import Address
+from orchestrator.tracking.address import DATABASE, Address
 from orchestrator.tracking.client import OFFLINE
 from orchestrator.tracking.runs import TrackingError
 
@@ -22,8 +23,18 @@ _STARTING_SECONDS = 120
 
 # The server's own processes would outlive a killed parent. This ends them all when our pipe closes.
 _GUARDED_SERVER = """
-import os, runpy, signal, sys, threading
-threading.Thread(target=lambda: (os.read(0, 1), os.killpg(0, signal.SIGKILL)), daemon=True).start()
+import os, psutil, runpy, threading
+
+def guard():
+    os.read(0, 1)
+    for process in psutil.Process().children(recursive=True):
+        try:
+            process.kill()
+        except psutil.Error:
+            pass
+    os._exit(0)
+
+threading.Thread(target=guard, daemon=True).start()
 runpy.run_module("mlflow", run_name="__main__")
 """
 
@@ -45,7 +56,8 @@ def serving(folder: Folder, address: Address, port: int) -> Iterator[subprocess.
     """The block is entered once the server answers."""
     settings = {
         **OFFLINE,
-        "MLFLOW_BACKEND_STORE_URI": address.uri,
+        # By its bare name, since MLflow and SQLAlchemy disagree on the signs that a path may hold.
+        "MLFLOW_BACKEND_STORE_URI": f"sqlite:///{DATABASE}" if address.is_default else address.uri,
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",  # or it starts a dozen processes
         "PYTHONSAFEPATH": "1",
     }
@@ -54,21 +66,25 @@ def serving(folder: Folder, address: Address, port: int) -> Iterator[subprocess.
     with tempfile.TemporaryFile() as output:
         server = subprocess.Popen(
             [sys.executable, "-c", _GUARDED_SERVER, "server", *options],
+            cwd=folder.root,
             env=os.environ | settings,
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
             start_new_session=True,
         )
+        family: list[psutil.Process] = []
         try:
             if not wait_until_answering(server, port):
                 output.seek(0)
                 last_words = address.scrub(output.read().decode(errors="replace").strip()).splitlines()[-1:]
                 raise TrackingError(f"the MLflow server did not start: {''.join(last_words)}")
+            family = psutil.Process(server.pid).children(recursive=True)
             yield server
         finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(server.pid, signal.SIGKILL)
+            for process in family:  # which outlive a server that died by itself
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
             server.communicate()
 
 

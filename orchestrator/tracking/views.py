@@ -22,7 +22,6 @@ from orchestrator.tracking.content import swept_key
 GROUP = "marginlab.view"  # the key of the view that shows a cell
 ORDER = "marginlab.order"
 TAG_PREFIX = "mlflow.sharedViewState."
-OURS = "marginlab-"
 MOST_VIEWS = 200
 _MOST_SETTINGS = 3  # that get charts of their own
 
@@ -62,7 +61,12 @@ class View:
         return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs?{urllib.parse.urlencode(query)}"
 
 
-def views_of(sweep: Sweep) -> list[View]:
+def key_prefix(mark: str) -> str:
+    """Sweeps that share an experiment each have their own views."""
+    return f"marginlab-{digest(mark)[:6]}"
+
+
+def views_of(sweep: Sweep, mark: str) -> list[View]:
     problems, variants = problem_labels(sweep.cells), variant_labels(sweep.cells)
     rank = {label: position for position, label in enumerate(looks_of(sweep.cells))}
     # A parameter that is swept alone is what its cells are to be compared by.
@@ -71,7 +75,11 @@ def views_of(sweep: Sweep) -> list[View]:
     for cell in sweep.cells:
         groups[f"{problems[cell.id] if by_params else cell.problem}, N = {cell.dim}"].append(cell)
     return [
-        View(OURS + digest(name)[:8], name, sorted(cells, key=lambda cell: rank[variants[cell.id]]))
+        View(
+            key_prefix(mark) + digest(name)[:8],
+            name if sweep.experiment == sweep.name else f"{name} ({sweep.name})",
+            sorted(cells, key=lambda cell: rank[variants[cell.id]]),
+        )
         for name, cells in groups.items()
     ]
 

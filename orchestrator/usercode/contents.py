@@ -6,14 +6,16 @@ import hashlib
 import os
 import stat
 import sysconfig
+from importlib import resources
 from pathlib import Path
 
 OUR_PACKAGES = ("optimizer", "benchmarks", "orchestrator")
-OUR_ROOT = Path(__file__).resolve().parents[2]
+# On a cluster's workers each lies in a place of its own.
+OUR_FOLDERS = {name: Path(str(resources.files(name))).resolve() for name in OUR_PACKAGES}
 ABSENT = "absent"
 LISTING = "*"  # "data/*.csv" stands for the names of such files
 
-_FOLDERS = [Path(sysconfig.get_path("stdlib")).resolve(), *(OUR_ROOT / name for name in OUR_PACKAGES)]
+_FOLDERS = [Path(sysconfig.get_path("stdlib")).resolve(), *OUR_FOLDERS.values()]
 _LIBRARY_FOLDERS = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
 
 

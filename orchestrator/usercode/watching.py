@@ -96,6 +96,10 @@ class Watcher:
     def on_event(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open" and arguments[2] & _WRITING:
             self._wrote(arguments[0])
+        elif event == "open" and "__pycache__" in str(arguments[0]) and str(arguments[0]).endswith(".pyc"):
+            # Python would read only this, and take it for fresh if an edit kept the size and the second.
+            if self._users(Path(arguments[0]).parent.parent):
+                raise FileNotFoundError(arguments[0])
         elif event == "open":
             self.read(arguments[0], perhaps_written=bool(arguments[2] & os.O_RDWR))
         elif event == "os.rename":

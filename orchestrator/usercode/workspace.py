@@ -27,7 +27,7 @@ from orchestrator.usercode.watching import Seen, Watcher, watching
 class Workspace:
     def __init__(self, codes: Sequence[Code], folder: str, files: Mapping[str, bytes]) -> None:
         """`folder` is the driver's current one, and `files` are those that it sent, by absolute path."""
-        self._codes = codes
+        self._drive = Path(folder).drive
         sources = {str(Path(c.root, path)): text for c in codes for path, text in c.sources.items()}
         in_place = all(Path(path).is_file() for path in sources) and all(
             file_digest(path) == content_digest(path, content) for path, content in files.items()
@@ -126,11 +126,9 @@ class Workspace:
         seen = self._watcher.report()
         # Python reads a source again to show a traceback, but what runs is the planned copy.
         files = {
-            path.removeprefix(self._prefix): digest
-            for path, digest in seen.files.items()
-            if path not in self._sources
+            self._there(path): digest for path, digest in seen.files.items() if path not in self._sources
         }
-        return Seen(files, {path.removeprefix(self._prefix) for path in seen.outputs}, seen.libraries)
+        return Seen(files, set(map(self._there, seen.outputs)), seen.libraries)
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         """As a finder: whichever way a user's module is found, `_Loader` loads it."""
@@ -182,11 +180,15 @@ class Workspace:
         )
 
     def _here(self, path: str | Path) -> Path:
-        return Path(self._prefix + str(path))
+        return Path(self._prefix + str(path).removeprefix(self._drive) if self._prefix else path)
+
+    def _there(self, path: str) -> str:
+        is_copy = self._prefix and path.startswith(self._prefix)
+        return self._drive + path.removeprefix(self._prefix) if is_copy else path
 
 
 class _Loader(SourceFileLoader):
-    """It never uses bytecode, which Python takes for fresh if an edit keeps the size and the second."""
+    """It serves the planned copy of a source, and notes the modules that it has run."""
 
     def __init__(self, name: str, file: str, workspace: Workspace) -> None:
         super().__init__(name, file)

@@ -118,7 +118,7 @@ def test_options_reach_it_and_a_start_that_it_cannot_take_is_refused():
 @pytest.mark.parametrize("name", ["elitist-cmawm", "cmawm"])
 def test_mean_std_and_covariance_are_those_of_the_points(name):
     space = Space([Integer(-9 * 10**6, 9 * 10**6, step=3), Real(), Real(5, 5), Real(1e-30, 1e30, log=True)])
-    search = create(name, space, seed=0)
+    search = create(name, space, seed=0, sigma0=0.1)
     for _ in range(98):
         x = search.ask()
         search.tell(x, (x[0] / 3e6 + x[1] + np.log(x[3]) / 20) ** 2)

@@ -139,6 +139,6 @@ def test_a_sweep_stored_in_any_format_opens_whole_replays_and_resumes(tmp_path, 
     assert [resumed.seconds[row["trial_id"]] for row in finished] == [row["seconds"] for row in finished]
     assert (
         len(pd.read_parquet(out / "trials"))
-        == duckdb.sql(f"SELECT count(best_f) FROM '{out}/trials/*/*.parquet'").fetchall()[0][0]
+        == duckdb.connect().sql(f"SELECT count(best_f) FROM '{out}/trials/*/*.parquet'").fetchall()[0][0]
         > len(finished)
     )

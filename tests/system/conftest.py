@@ -17,11 +17,10 @@ def problem(dim):
 
 
 @pytest.fixture(scope="session")
-def nodes():
-    nodes = Nodes()
-    nodes.do("add")
-    yield nodes
-    nodes.process.communicate()
+def nodes(tmp_path_factory):
+    with Nodes(hidden=tmp_path_factory.mktemp("hidden")) as nodes:
+        nodes.do("add")
+        yield nodes
 
 
 @pytest.fixture(scope="session")

@@ -29,8 +29,15 @@ def test_the_link_shows_what_alpha_does_to_the_discrete_variables_without_a_clic
         page = playwright.chromium.launch(executable_path=BROWSER, args=OFFLINE).new_page(
             viewport={"width": 1600, "height": 1000}
         )
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(25_000)
         page.goto(ui.process.stdout.readline())
+        page.wait_for_selector(".js-line")
+        print(
+            page.evaluate(CHARTS),
+            page.evaluate(
+                "[...new Set([...document.querySelectorAll('[data-testid]')].map(e=>e.dataset.testid))]"
+            ),
+        )
         page.wait_for_function(
             f"({CHARTS})().slice(0, 3).filter(chart => chart.ends?.length == 10).length == 3"
         )

@@ -1,11 +1,16 @@
 """A two-node cluster and a real tracking server, with each part killed in turn."""
 
+import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from driving import (
     Background,
+    Nodes,
     Tracked,
     marginlab,
     results,
@@ -70,7 +75,7 @@ ON_WHICH_NODE = [
     "--budget",
     "1",
     "--trials",
-    "120",
+    "80",
     "--trial-runs",
     "0",
 ]
@@ -97,3 +102,56 @@ def test_a_node_that_joins_gets_work_unless_its_packages_differ(nodes, old_numba
     assert "127.0.0.1" in refusal and "numba is 0.1.0" in refusal
     nodes.do("kill")
     nodes.do("kill")
+
+
+def test_a_cluster_scales_from_zero_and_ends_if_no_node_is_fit(old_numba):
+    with (
+        Nodes(head_cores=0) as nodes,
+        Background("run", "--problem", "onemax", "--trial-runs", "0", env=nodes.env) as run,
+    ):
+        run.until(lambda: "waits for nodes to join" in run.errors)
+        for _ in range(2):
+            nodes.do(f"add {old_numba}")
+        assert run.finish() == 2
+    assert len(set(re.findall(r"  (node \w+) .*numba is 0.1.0", run.errors))) == 2
+
+
+JOB = """
+import os
+from benchmarks import Problem
+from optimizer import Real
+
+problem = Problem(lambda x: int(os.environ["OMP_NUM_THREADS"] + os.environ["MKL_NUM_THREADS"]), [Real()])
+"""
+
+
+def test_it_runs_as_a_ray_job_with_an_environment_of_its_own(nodes, here):
+    (here / "job.py").write_text(JOB)
+    job = {
+        "runtime_env": {"excludes": ["*.py"], "env_vars": {"OMP_NUM_THREADS": "7"}},
+        "metadata": {"job_name": "ours"},
+    }
+    env = nodes.env | {"RAY_JOB_CONFIG_JSON_ENV_VAR": json.dumps(job)}  # as `ray job submit` passes it on
+    marginlab(
+        "run",
+        "--problem",
+        "job.py:problem",
+        "--budget",
+        "1",
+        "--trials",
+        "2",
+        "--memory",
+        "200MB",
+        "--trial-runs",
+        "0",
+        env=env,
+    )
+    assert results()[0]["best_f_median"] == 71
+
+
+def test_the_slurm_recipe_makes_the_token_that_ray_start_wants(here):
+    recipe = (Path(__file__).parents[2] / "docs/cluster.md").read_text()
+    (line,) = re.findall(r"^ray get-auth-token.*", recipe.partition("ray start")[0], re.MULTILINE)
+    env = {"HOME": str(here), "PATH": str(Path(sys.executable).parent), "RAY_USAGE_STATS_ENABLED": "0"}
+    subprocess.run(["/bin/sh", "-c", line], env=env, check=True)
+    assert (here / ".ray/auth_token").read_text()

@@ -65,11 +65,15 @@ def values():
     return pd.DataFrame(results("--per-trial")).groupby("problem", sort=False).best_f.agg(set).tolist()
 
 
-@pytest.mark.parametrize("where", ["a private Ray", "the cluster"])
-def test_users_code_runs_as_in_plain_python_and_is_never_stale(here, where, request):
-    env = request.getfixturevalue("nodes").env if where == "the cluster" else {}
+@pytest.mark.parametrize("where", ["a private Ray", "a cluster that cannot see our files"])
+def test_users_code_runs_as_in_plain_python_and_is_never_stale(here, where, request, monkeypatch):
+    env = {}
+    if where != "a private Ray":
+        nodes = request.getfixturevalue("nodes")
+        monkeypatch.chdir(nodes.hidden or pytest.skip("needs unshare and the right to make namespaces"))
+        env = nodes.env
     project(1)
-    marginlab(*OWN, "--trials", "3", env=env)
+    assert ("may lack files" in marginlab(*OWN, "--trials", "3", env=env).stderr) == bool(env)
     *plain, noise = values()
     assert plain == [{1}, {1}, {2}, {2}] and len(noise) == 1
 

@@ -1,4 +1,6 @@
-"""A Ray cluster on loopback, in a process of its own. It prints its address and then obeys its input:
+"""A Ray cluster on loopback, in a process of its own. Its argument is the head's number of cores.
+
+It prints its address and then obeys its input:
 
 add [PYTHONPATH]    start a node with one core
 kill                kill the newest node
@@ -22,14 +24,19 @@ with ray_setup.scratch_folder() as scratch, contextlib.chdir(scratch):
         "health_check_failure_threshold": 4,
     }
     with without_dashboard():
-        cluster = Cluster(initialize_head=True, head_node_args=private_node(1) | {"_system_config": quickly})
+        cluster = Cluster(
+            initialize_head=True,
+            head_node_args=private_node(1) | {"num_cpus": int(sys.argv[1]), "_system_config": quickly},
+        )
     nodes = []
     try:
         print(cluster.address, flush=True)
+        own_path = os.environ.get("PYTHONPATH", "")
         for order, *path in map(str.split, sys.stdin):
             if order == "add":
-                os.environ["PYTHONPATH"] = "".join(path)
-                nodes.append(cluster.add_node(**private_node(1)))
+                os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [*path, own_path]))
+                with without_dashboard():
+                    nodes.append(cluster.add_node(**private_node(1)))
             else:
                 cluster.remove_node(nodes.pop(), allow_graceful=False)
             print("done", flush=True)

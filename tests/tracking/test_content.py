@@ -16,6 +16,7 @@ from orchestrator.tracking import artifacts, clients
 from orchestrator.tracking.address import Address
 from orchestrator.tracking.commands import experiment_to_show, log_summary, sync
 from orchestrator.tracking.mirror import Mirror
+from orchestrator.tracking.ownership import mark_of
 from orchestrator.tracking.views import views_of
 
 DATA = Path(__file__).parent.parent / "data"
@@ -88,7 +89,7 @@ def test_a_variant_has_one_colour_and_rows_and_colours_follow_the_values():
     tracked = synced(sweep)
     rows = tracked.client.search_runs(
         [tracked.experiment],
-        f"tags.`marginlab.view` = '{views_of(sweep)[1].key}'",
+        f"tags.`marginlab.view` = '{views_of(sweep, mark_of(Folder(OUT), sweep))[1].key}'",
         order_by=["tags.`marginlab.order`"],
     )
     assert [run.info.run_name for run in rows] == ["alpha=0.1/N N=6", "alpha=0.5/N N=6", "alpha=1/N N=6"]
@@ -148,10 +149,16 @@ def test_our_own_sql_writes_the_rows_that_mlflows_api_writes(here):
         folder = Folder(OUT)
         sync(folder, "s", Address.choose(folder, uri), lambda _: None)
         log_summary(
-            folder, Address.choose(folder, uri), "s", "report", here / "page", {"a": 1.5, "b": np.nan}
+            folder,
+            Address.choose(folder, uri),
+            folder.sweep(),
+            "report",
+            here / "page",
+            {"a": 1.5, "b": np.nan},
         )
     ours, theirs = everything_in(OUT / "mlflow.db"), everything_in("api.db")
     assert len(ours["runs"]) == 7 and len(ours["metrics"]) > 1000
+    theirs["experiment_tags"] = {row for row in theirs["experiment_tags"] if "written_by" not in row[0]}
     for table in theirs:
         assert ours[table] == theirs[table], table
 

@@ -1,0 +1,32 @@
+"""What Ray runs on a worker. It imports little, since the node may lack what a trial needs."""
+
+import functools
+import os
+import pickle
+import signal
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from orchestrator.execution.messages import Message, Preparing, Unfit
+from orchestrator.execution.requirements import Requirements, complaint
+
+
+def run(
+    node: Callable[[], str], required: Requirements, batch: bytes | None, bundle: bytes | None
+) -> Iterator[Message]:
+    """The batch stays pickled until its packages are known to be there."""
+    if faults := complaint(required):
+        yield Unfit(node(), faults)
+    elif batch is not None:
+        yield Preparing()
+        from orchestrator.execution.worker import run_batch
+
+        _let_children_be_ended()
+        yield from run_batch(replace(pickle.loads(batch), bundle=bundle and pickle.loads(bundle)))
+
+
+@functools.cache
+def _let_children_be_ended() -> None:
+    """A forked child would keep Ray's handler and outlive SIGTERM, and a `Pool` would wait for it for good."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))

@@ -1,0 +1,66 @@
+"""What a server's answers mean: which faults pass and are waited out, and which last."""
+
+import email.utils
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+PAUSES = (0.25, 0.5, 1.0, 2.0)  # seconds between the tries of one request, unless the server says
+MOST_ASKED_SECONDS = 900.0  # for one request, where it does
+_WORTH_SAYING_SECONDS = 5.0
+
+_NOT_TAKEN = {408, 429, 503}  # so even a request that must not arrive twice can be sent again
+_PASSING = {*_NOT_TAKEN, 500, 502, 504}
+_REMEDIES = {
+    401: "give credentials in MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN",
+    403: "ask for the right to write there, or name an experiment of your own with --experiment",
+    413: "have the server's proxy take larger requests (client_max_body_size in nginx), and then run `marginlab sync`",
+}
+
+
+class BadAnswer(Exception):
+    def __init__(self, answer: Any) -> None:
+        self.lasts = answer.status_code not in _PASSING
+        remedy = _REMEDIES.get(answer.status_code) or " ".join(answer.text.split())[:200]
+        super().__init__(f"{answer.status_code} {answer.reason}; {remedy}")
+
+
+def patient(send: Callable[..., Any]) -> Callable[..., Any]:
+    """In place of MLflow's own way to send a request, whose retries block for minutes and can make a run twice."""
+
+    def request(method: str, url: str, *_: Any, **options: Any) -> Any:
+        repeatable, pauses, allowance = not url.endswith("/runs/create"), iter(PAUSES), MOST_ASKED_SECONDS
+        options |= {"respect_retry_after_header": False, "retry_on_retry_after": False}
+        while True:
+            answer = send(method, url, 0, 0, 0, (), False, **options)
+            status = answer.status_code
+            if status not in _PASSING and status not in _REMEDIES:
+                return answer
+            pause = None
+            if status in (_PASSING if repeatable else _NOT_TAKEN):
+                asked = _seconds_asked(answer)
+                pause = next(pauses, None) if asked is None else asked
+            if pause is None or (allowance := allowance - pause) < 0:
+                raise BadAnswer(answer)
+            if pause >= _WORTH_SAYING_SECONDS:
+                log.warning("MLflow answers %s %s, and asks us to wait %.0f s", status, answer.reason, pause)
+            time.sleep(pause)
+            if hasattr(options.get("data"), "seek"):
+                options["data"].seek(0)
+
+    return request
+
+
+def _seconds_asked(answer: Any) -> float | None:
+    """Retry-After is a number of seconds or a date."""
+    text = answer.headers.get("Retry-After", "").strip()
+    try:
+        seconds = (
+            int(text) if text.isdigit() else email.utils.parsedate_to_datetime(text).timestamp() - time.time()
+        )
+    except ValueError:
+        return None
+    return max(seconds, PAUSES[0])

@@ -1,0 +1,56 @@
+"""A proxy on loopback that refuses or delays what passes through it."""
+
+import http.client
+import http.server
+import threading
+import urllib.parse
+
+
+class Proxy(http.server.ThreadingHTTPServer):
+    """`rule(method, path, body)` may return a status with its headers, or "hang up"; None lets the request pass."""
+
+    daemon_threads = True
+
+    def __init__(self, uri, rule=lambda *_: None):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.behind, self.rule = urllib.parse.urlsplit(uri).netloc, rule
+        self.uri = f"http://127.0.0.1:{self.server_port}"
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+
+class _Handler(http.server.BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def pass_on(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        verdict = self.server.rule(self.command, self.path, body)
+        if verdict == "hang up":
+            self.close_connection = True
+            return
+        if verdict:
+            (status, headers), content = verdict, b"<html>No.</html>"
+        else:
+            connection = http.client.HTTPConnection(self.server.behind)
+            connection.request(self.command, self.path, body, dict(self.headers))
+            answer = connection.getresponse()
+            status, headers, content = (
+                answer.status,
+                {"Content-Type": answer.getheader("Content-Type")},
+                answer.read(),
+            )
+            connection.close()
+        self.send_response(status)
+        for name, value in (headers | {"Content-Length": len(content)}).items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(content)
+
+    do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = pass_on
+
+    def log_message(self, *_):
+        pass

@@ -1,0 +1,262 @@
+"""An MLflow that others use too, and what may stand in front of it."""
+
+import itertools
+import json
+import shutil
+import socket
+import sqlite3
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+import pytest
+from driving import COMMAND, Tracked, marginlab, stored_trials
+from proxy import Proxy
+from support import planned, stored
+
+from optimizer.errors import InputError
+from orchestrator import waiting
+from orchestrator.store.folder import Folder
+from orchestrator.tracking import answers, client, clients, delivery
+from orchestrator.tracking.address import Address
+from orchestrator.tracking.commands import log_summary, sync
+from orchestrator.tracking.runs import KEY, KIND, TrackingError
+
+DATA = Path(__file__).parent.parent / "data"
+
+
+@pytest.fixture(autouse=True)
+def _quickly(monkeypatch):
+    monkeypatch.setattr("orchestrator.tracking.selection.FEW_PICTURES", 0)
+    monkeypatch.setattr(answers, "PAUSES", (0.01, 0.01))
+    monkeypatch.setattr(delivery, "RETRY_SECONDS", 0.01)
+
+
+@pytest.fixture
+def name(here):
+    return here.name
+
+
+def folder_with(name, out="out", **flags):
+    small = {
+        "name": name,
+        "problem": ["sphere-int"],
+        "dim": [2, 3],
+        "budget": [20],
+        "trials": 2,
+        "trial_runs": 1,
+    }
+    return stored(Path(out), planned(**small | flags))
+
+
+def send(folder, uri, experiment=None):
+    sync(folder, folder.sweep().name, Address.choose(folder, uri), lambda _: None, experiment)
+
+
+def snapshot(runs):
+    return {run.info.run_id: run.to_dictionary() for run in runs}
+
+
+def test_two_folders_with_one_sweep_name_leave_each_others_runs_alone(server, name):
+    theirs, ours = folder_with(name, "theirs", dim=[2, 4]), folder_with(name, "ours")
+    send(theirs, server.uri)
+    (page := Path("page")).mkdir()
+    log_summary(theirs, Address.choose(theirs, server.uri), theirs.sweep(), "report", page, {"a": 1})
+    tracked = Tracked(name, server.uri)
+    tracked.client.update_run(tracked.runs("cell")[0].info.run_id, "RUNNING")
+    before, tags = snapshot(tracked.runs()), tracked.client.get_experiment(tracked.experiment).tags
+
+    send(ours, server.uri)
+    log_summary(ours, Address.choose(ours, server.uri), ours.sweep(), "report", page, {"a": 2})
+    after = snapshot(tracked.runs())
+    assert len(after) == 2 * len(before) == 10 and {id: after[id] for id in before} == before
+    assert tags.items() <= tracked.client.get_experiment(tracked.experiment).tags.items()
+
+    send(Folder(shutil.move("ours", "moved")), server.uri)
+    assert snapshot(tracked.runs()) == after
+
+
+def test_runs_of_the_first_release_are_recognised_by_their_own_folder_alone(here):
+    uri = f"sqlite:///{here}/lab.db"
+    Path("lab.db").write_bytes(clients._empty_database())
+    with sqlite3.connect("lab.db") as sql:
+        sql.executescript(
+            (DATA / "format-1/mlflow.sql").read_text().replace("file:///results", here.as_uri())
+        )
+    tracked = Tracked("fixture", uri)
+    released = snapshot(tracked.runs())
+
+    send(Folder(shutil.copytree(DATA / "format-1/results", here / "a stranger's")), uri)
+    assert released.items() <= snapshot(tracked.runs()).items() and len(tracked.runs()) == 2 * len(released)
+
+    sweep = Path(shutil.copytree(DATA / "format-1/results", here / "theirs"), "sweeps/fixture.json")
+    sweep.write_text(
+        json.dumps(json.loads(sweep.read_text()) | {"tracking_uri": "http://as.the.cluster.saw.it"})
+    )
+    send(Folder(here / "theirs"), uri)
+    assert len(tracked.runs()) == 2 * len(released) and all(
+        "marginlab.owner" in run.data.tags for run in tracked.runs()
+    )
+
+
+def test_sweeps_can_share_an_experiment_of_any_name(server, name):
+    for sweep, dim in (("one", 2), ("two", 3)):
+        send(folder_with(sweep, dim=[dim], experiment=f"/Shared/{name}"), server.uri)
+    tracked = Tracked(f"/Shared/{name}", server.uri)
+    tracked.assert_each_run_once(cells=2, trials=2)
+    assert {run.data.tags["marginlab.current"] for run in tracked.runs("cell")} == {"true"}
+
+
+def test_databricks_gets_a_name_that_it_takes_or_we_say_how(server, name):
+    folder = folder_with(name)
+    api = clients.connect(folder, Address.choose(folder, server.uri))
+    api.address = Address("databricks", is_default=False)
+    with pytest.raises(InputError, match="--experiment /Shared/"):
+        api.experiment(name)
+
+
+def test_another_versions_database_is_refused_and_unchanged(here):
+    import alembic.command
+    import sqlalchemy
+    from mlflow.store.db.utils import _get_alembic_config
+    from mlflow.store.tracking.dbmodels.initial_models import Base
+
+    uri = f"sqlite:///{here}/old.db"
+    Base.metadata.create_all(sqlalchemy.create_engine(uri))
+    alembic.command.upgrade(_get_alembic_config(uri), "0584bdc529eb")  # the schema of MLflow 2.22
+    before = Path("old.db").read_bytes()
+    said = marginlab("run", "--problem", "onemax", status=2, env={"MLFLOW_TRACKING_URI": uri}).stderr
+    assert "left as it is" in said and Path("old.db").read_bytes() == before and stored_trials() == 0
+
+
+def test_two_commands_may_create_one_database_at_once(here):
+    uri = f"sqlite:///{here}/shared.db"
+    commands = [[COMMAND, "sync", "--out", folder_with("s", out).root, "--tracking-uri", uri] for out in "ab"]
+    assert [process.wait() for process in [subprocess.Popen(command) for command in commands]] == [0, 0]
+    assert len(Tracked("s", uri).runs()) == 8
+
+
+@pytest.mark.parametrize("refusal", [(413, {}), "hang up"])
+def test_a_file_that_is_refused_is_named_and_all_else_arrives(server, name, refusal):
+    folder = folder_with(name, dim=[300, 2, 3], trials=12, trial_runs=0)
+    with Proxy(server.uri, lambda method, path, body: len(body) > 200_000 and refusal) as proxy:
+        with pytest.raises(TrackingError, match=r"traces\.parquet was left out") as caught:
+            send(folder, proxy.uri)
+        assert str(caught.value).count("left out") == 1 and ("client_max_body_size" in str(caught.value)) == (
+            refusal != "hang up"
+        )
+    tracked = Tracked(name, server.uri)
+    tracked.assert_each_run_once(cells=3, trials=0)
+    assert [
+        run.data.tags.get("marginlab.lacks") for run in tracked.runs() if run.data.params["dim"] == "300"
+    ] == ["traces.parquet"]
+    send(folder, server.uri)
+    assert all(tracked.download(run, "traces.parquet").stat().st_size for run in tracked.runs())
+
+
+def test_it_waits_as_long_as_the_server_asks_and_finishes(server, name):
+    count, asked, again = itertools.count(1), {}, []
+
+    def now_and_then(*request):
+        if request in asked:
+            again.append(time.monotonic() - asked.pop(request))
+        if next(count) % 15 == 0:
+            asked[request] = time.monotonic()
+            return 429, {"Retry-After": "1"}
+        return None
+
+    with Proxy(server.uri, now_and_then) as proxy:
+        send(folder_with(name), proxy.uri)
+    Tracked(name, server.uri).assert_each_run_once(cells=2, trials=2)
+    assert again and min(again) >= 1
+
+
+@pytest.mark.parametrize("fault", [(500, {}), (504, {}), "hang up"])
+def test_passing_faults_lose_nothing_and_double_nothing(server, name, fault):
+    count = itertools.count()
+
+    def after_passing_it_on(method, path, body):
+        if "/runs/" in path and "search" not in path and next(count) in (0, 4, 9):
+            post(server.uri + path, body)
+            return fault
+        return None
+
+    with Proxy(server.uri, after_passing_it_on) as proxy:
+        send(folder_with(name), proxy.uri)
+    Tracked(name, server.uri).assert_each_run_once(cells=2, trials=2)
+
+
+def post(url, body):
+    if body:
+        urllib.request.urlopen(
+            urllib.request.Request(url, body, {"Content-Type": "application/json"})
+        ).close()
+
+
+@pytest.mark.parametrize("status", [403, 500])
+def test_one_bad_cell_does_not_block_the_rest(server, name, status):
+    folder = folder_with(name, dim=[2, 3, 4], trial_runs=0)
+    bad = folder.sweep().cells[0].id.encode()
+    with (
+        Proxy(
+            server.uri, lambda method, path, body: "create" in path and bad in body and (status, {})
+        ) as proxy,
+        pytest.raises(TrackingError, match=str(status)),
+    ):
+        send(folder, proxy.uri)
+    Tracked(name, server.uri).assert_each_run_once(cells=2, trials=0)
+
+
+def test_a_server_that_only_lets_us_read_is_an_error_at_the_start(server, name):
+    send(folder_with(name), server.uri)
+    with Proxy(
+        server.uri, lambda method, path, body: method != "GET" and "search" not in path and (403, {})
+    ) as proxy:
+        said = marginlab(
+            "run", "--problem", "onemax", "--name", name, "--tracking-uri", proxy.uri, status=2
+        ).stderr
+    assert "403" in said and "the right to write" in said and stored_trials() == 0
+
+
+def test_so_are_missing_credentials_and_a_missing_library(server, name, monkeypatch):
+    folder = folder_with(name)
+    with (
+        Proxy(server.uri, lambda *_: (401, {})) as proxy,
+        pytest.raises(TrackingError, match="MLFLOW_TRACKING_TOKEN"),
+    ):
+        send(folder, proxy.uri)
+    monkeypatch.setitem(sys.modules, "boto3", None)
+    api = clients.connect(folder, Address.choose(folder, server.uri))
+    api._mlflow.create_experiment(name, "s3://bucket/runs")
+    with pytest.raises(TrackingError, match=r"storing files in s3://bucket/runs: .*boto3.*install"):
+        delivery.check_access(api, folder, [name])
+
+
+def test_runs_are_listed_in_small_pages_and_a_twin_is_dropped(server, name, monkeypatch):
+    monkeypatch.setattr(client, "_RUNS_A_PAGE", 2)
+    monkeypatch.setattr(client, "_CELLS_A_PAGE", 1)
+    folder, sizes = folder_with(name, trials=3, trial_runs="all"), []
+    send(folder, server.uri)
+    tracked = Tracked(name, server.uri)
+    original = snapshot(tracked.runs())
+    for kind in ("cell", "trial"):
+        tags = {key: tracked.runs(kind)[0].data.tags[key] for key in (KEY, KIND, "marginlab.owner")}
+        tracked.client.create_run(tracked.experiment, tags=tags)
+    with Proxy(
+        server.uri,
+        lambda method, path, body: (
+            sizes.append(json.loads(body)["max_results"]) if "search" in path else None
+        ),
+    ) as proxy:
+        send(folder, proxy.uri)
+    assert snapshot(tracked.runs()) == original and max(sizes) == 2
+
+
+def test_a_server_that_says_nothing_is_not_waited_for_in_silence(name, monkeypatch, caplog):
+    monkeypatch.setattr(waiting, "FIRST_NOTICE_SECONDS", 0.1)
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    with socket.create_server(("127.0.0.1", 0)) as mute, pytest.raises(TrackingError, match="timed out"):
+        send(folder_with(name), f"http://127.0.0.1:{mute.getsockname()[1]}")
+    assert "waiting for" in caplog.text
