@@ -1,8 +1,11 @@
 """Ways to run trials and sweeps inside the test's own process."""
 
+import json
 import math
+import shutil
 from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -82,3 +85,10 @@ def invented(cell, evaluations=None, success=None, best_f=None):
     success = np.broadcast_to(best_f is None if success is None else success, count).astype(bool)
     best_f = np.broadcast_to(1.0 * ~success if best_f is None else best_f, count).astype(float)
     return CellResults(cell, np.arange(count), success, evaluations, best_f, np.zeros(count), math.nan, {})
+
+
+def first_release(out, **changes):
+    """A copy of the folder that data/format-1/mlflow.sql was made from."""
+    sweep = shutil.copytree(Path(__file__).parent / "data/format-1/results", out) / "sweeps/fixture.json"
+    sweep.write_text(json.dumps(json.loads(sweep.read_text()) | {"trial_runs": "all"} | changes))
+    return Folder(out)

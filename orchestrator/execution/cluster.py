@@ -37,7 +37,8 @@ def _task(required: Requirements, batch: bytes | None, bundle: bytes | None) -> 
     """Messages are pickled here, since each version of Ray has its own idea of how to send an Arrow table."""
     import ray
 
-    yield from map(pickle.dumps, task.run(ray.get_runtime_context().get_node_id, required, batch, bundle))
+    for message in task.run(ray.get_runtime_context().get_node_id, required, batch, bundle):
+        yield pickle.dumps(message)
 
 
 def callers_ray_is_running() -> bool:

@@ -172,7 +172,8 @@ class OwnDatabase(Client):
     def _experiment(self, name: str) -> Experiment | None:
         with self._asking():
             for id, created, stage, place in self._sql.execute(
-                "SELECT experiment_id, creation_time, lifecycle_stage, artifact_location FROM experiments WHERE name = ?",
+                """SELECT experiment_id, creation_time, lifecycle_stage, artifact_location
+                FROM experiments WHERE name = ?""",
                 (name,),
             ).fetchall():
                 tags = self._sql.execute(

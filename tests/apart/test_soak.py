@@ -52,11 +52,8 @@ def test_the_table_is_an_undisturbed_runs_and_every_run_is_in_mlflow_once(here):
             nodes.do("add")
             run = Background(*arguments, env=nodes.env)
             for moment, victim in zip(moments, victims, strict=True):
-                busy = run.until(
-                    lambda due=max(moment, stored_trials() + 1): (
-                        stored_trials() >= due and nodes.busy_workers()
-                    )
-                )
+                due = max(moment, stored_trials() + 1)
+                busy = run.until(lambda due=due: stored_trials() >= due and nodes.busy_workers())
                 if victim == "worker":
                     draw.choice(busy).kill()
                 elif victim == "node":

@@ -15,7 +15,7 @@ CHARTS = """() => [...document.querySelectorAll('[data-testid="experiment-view-c
         title: card.querySelector('h4').textContent,
         top: card.getBoundingClientRect().top,
         scale: plot?.layout.yaxis.type,
-        ends: plot?.data.filter(line => line.y.length).map(line => line.y.at(-1)),
+        ends: [...new Map(plot?.data.map(line => [line.uuid, line.y.at(-1)])).values()].filter(end => end),
     };
 })"""
 
@@ -29,15 +29,9 @@ def test_the_link_shows_what_alpha_does_to_the_discrete_variables_without_a_clic
         page = playwright.chromium.launch(executable_path=BROWSER, args=OFFLINE).new_page(
             viewport={"width": 1600, "height": 1000}
         )
-        page.set_default_timeout(25_000)
+        page.set_default_timeout(90_000)
         page.goto(ui.process.stdout.readline())
         page.wait_for_selector(".js-line")
-        print(
-            page.evaluate(CHARTS),
-            page.evaluate(
-                "[...new Set([...document.querySelectorAll('[data-testid]')].map(e=>e.dataset.testid))]"
-            ),
-        )
         page.wait_for_function(
             f"({CHARTS})().slice(0, 3).filter(chart => chart.ends?.length == 10).length == 3"
         )

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import shutil
 import socket
 import sqlite3
 import subprocess
@@ -14,7 +13,7 @@ from pathlib import Path
 import pytest
 from driving import COMMAND, Tracked, marginlab, stored_trials
 from proxy import Proxy
-from support import planned, stored
+from support import first_release, planned, stored
 
 from optimizer.errors import InputError
 from orchestrator import waiting
@@ -74,7 +73,7 @@ def test_two_folders_with_one_sweep_name_leave_each_others_runs_alone(server, na
     assert len(after) == 2 * len(before) == 10 and {id: after[id] for id in before} == before
     assert tags.items() <= tracked.client.get_experiment(tracked.experiment).tags.items()
 
-    send(Folder(shutil.move("ours", "moved")), server.uri)
+    send(Folder(Path("ours").rename("moved")), server.uri)
     assert snapshot(tracked.runs()) == after
 
 
@@ -88,14 +87,10 @@ def test_runs_of_the_first_release_are_recognised_by_their_own_folder_alone(here
     tracked = Tracked("fixture", uri)
     released = snapshot(tracked.runs())
 
-    send(Folder(shutil.copytree(DATA / "format-1/results", here / "a stranger's")), uri)
+    send(first_release(here / "a stranger's"), uri)
     assert released.items() <= snapshot(tracked.runs()).items() and len(tracked.runs()) == 2 * len(released)
 
-    sweep = Path(shutil.copytree(DATA / "format-1/results", here / "theirs"), "sweeps/fixture.json")
-    sweep.write_text(
-        json.dumps(json.loads(sweep.read_text()) | {"tracking_uri": "http://as.the.cluster.saw.it"})
-    )
-    send(Folder(here / "theirs"), uri)
+    send(first_release(here / "theirs", tracking_uri="http://as.the.cluster.saw.it"), uri)
     assert len(tracked.runs()) == 2 * len(released) and all(
         "marginlab.owner" in run.data.tags for run in tracked.runs()
     )
@@ -140,7 +135,7 @@ def test_two_commands_may_create_one_database_at_once(here):
 
 @pytest.mark.parametrize("refusal", [(413, {}), "hang up"])
 def test_a_file_that_is_refused_is_named_and_all_else_arrives(server, name, refusal):
-    folder = folder_with(name, dim=[300, 2, 3], trials=12, trial_runs=0)
+    folder = folder_with(name, dim=[300, 2, 3], trials=12, trial_runs=0, budget=[200])
     with Proxy(server.uri, lambda method, path, body: len(body) > 200_000 and refusal) as proxy:
         with pytest.raises(TrackingError, match=r"traces\.parquet was left out") as caught:
             send(folder, proxy.uri)

@@ -1,7 +1,6 @@
 """What MLflow shows, read back through its own API."""
 
 import json
-import shutil
 import sqlite3
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from driving import Tracked
-from support import planned, stored
+from support import first_release, planned, stored
 
 from orchestrator.store.folder import Folder
 from orchestrator.tracking import artifacts, clients
@@ -164,7 +163,7 @@ def test_our_own_sql_writes_the_rows_that_mlflows_api_writes(here):
 
 
 def test_an_old_folder_keeps_all_that_it_had_in_mlflow_and_gains_the_new_view():
-    shutil.copytree(DATA / "format-1/results", OUT)
+    first_release(OUT)
     (OUT / "mlflow.db").write_bytes(clients._empty_database())
     with sqlite3.connect(OUT / "mlflow.db") as sql:
         sql.executescript((DATA / "format-1/mlflow.sql").read_text())
