@@ -2,15 +2,20 @@
 
 import sys
 
-from benchmarks.speed import evaluations, release, sweeps
+from benchmarks.speed import evaluations, feeding, release, sweeps
 from benchmarks.speed.scoring import Scores
 
 PARTS = {
     "evaluation": evaluations.against_peers,
     "growth": evaluations.growth_with_n,
     "library": evaluations.from_python,
+    "variant": evaluations.of_a_variant,
     "release": release.evaluations,
     "first-use": release.first_use,
+    "commands": release.sweeps,
+    "reproduce": release.reproduce,
+    "feeder": feeding.default_database,
+    "servers": feeding.servers,
     "throughput": sweeps.throughput,
     "utilisation": sweeps.utilisation,
     "scale": sweeps.many_trials,

@@ -12,6 +12,7 @@ from optimizer import create, minimize
 from optimizer.arrays import Floats, Matrix
 from optimizer.compiler.jit import entry_point
 from optimizer.engine import linalg
+from optimizer.engine.protocol import Method
 from optimizer.engine.random import Rng, fill_normal, seeded
 
 PROBLEM = FAMILIES["ellipsoid-int"]
@@ -24,9 +25,9 @@ def python_objective(n: int, integers_first: bool = False) -> Any:
     return lambda x: weights @ np.square(x)
 
 
-def compiled(optimizer: str, n: int, budget: int = 10**7) -> Contestant:
+def compiled(optimizer: str | Method, n: int, budget: int = 10**7) -> Contestant:
     """Whole trials as a sweep runs them: set-up and default traces included."""
-    problem, method = PROBLEM.build(n, 1), METHODS[optimizer]
+    problem, method = PROBLEM.build(n, 1), METHODS[optimizer] if isinstance(optimizer, str) else optimizer
     options = method.resolve(problem.space, {})
 
     def run(seed: int) -> int:

@@ -1,9 +1,13 @@
 """What an evaluation costs."""
 
+import runpy
+
 import numpy as np
 
 from benchmarks.speed import contestants
 from benchmarks.speed.scoring import Scores, microseconds
+from benchmarks.speed.versions import CHECKOUT
+from optimizer.methods.users import users_method
 
 ELITIST = "elitist-cmawm"
 
@@ -30,6 +34,18 @@ def against_peers(scores: Scores) -> None:
         scores.show(f"N = {n}: auto over {ELITIST}", cost["auto"] / cost[ELITIST], "×", most=2)
         if n == 20:
             scores.show(f"N = {n}: cmaes.CMAwM over cmawm", cost["cmaes.CMAwM"] / cost["cmawm"], "×", 30)
+
+
+def of_a_variant(scores: Scores) -> None:
+    """an evaluation of examples/own_variant.py over one of elitist-cmawm, in trials of 150·N"""
+    variant = users_method("OneFifth", runpy.run_path(str(CHECKOUT / "examples/own_variant.py"))["OneFifth"])
+    for n in (20, 60):
+        pair = {
+            "variant": contestants.compiled(variant, n, 150 * n),
+            ELITIST: contestants.compiled(ELITIST, n, 150 * n),
+        }
+        cost = microseconds(pair, seconds=0.03, rounds=61)
+        scores.show(f"N = {n}", cost["variant"] / cost[ELITIST], "×", most=1.2)
 
 
 def growth_with_n(scores: Scores) -> None:

@@ -1,23 +1,17 @@
-"""This checkout beside the first release, which is taken from git's history."""
+"""This checkout beside the first release."""
 
 import contextlib
 import functools
-import io
-import os
 import resource
 import subprocess
 import sys
-import tarfile
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from benchmarks.speed.command import grid, measured, scratch
 from benchmarks.speed.scoring import Contestant, Scores, microseconds
-
-RELEASE = "a8acff1"
-_CHECKOUT = Path(__file__).parents[2]
+from benchmarks.speed.versions import both_versions
 
 _FIRST_USE = """
 from optimizer import Integer, Real, Space, minimize
@@ -32,34 +26,6 @@ for name, n, seed in map(str.split, sys.stdin):
     run = compiled(name, int(n))
     print(sum(run(10 * int(seed) + k) for k in range(max(200 // int(n) - 2, 1))), flush=True)
 """
-
-
-@dataclass(frozen=True)
-class Version:
-    name: str
-    source: Path
-
-    @property
-    def environment(self) -> dict[str, str]:
-        own = {
-            key: value
-            for key, value in os.environ.items()
-            if key not in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI")
-        }
-        return own | {"PYTHONPATH": str(self.source), "PYTHONSAFEPATH": "1"}
-
-
-NOW = Version("now", _CHECKOUT)
-
-
-@contextlib.contextmanager
-def both_versions() -> Iterator[tuple[Version, Version]]:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=_CHECKOUT, capture_output=True)
-    if archive.returncode:
-        sys.exit(f"this part needs a clone whose history has the commit {RELEASE}")
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-        yield Version("the release", Path(folder)), NOW
 
 
 def first_use(scores: Scores) -> None:
@@ -99,3 +65,25 @@ def evaluations(scores: Scores) -> None:
 def _request(server: Any, name: str, n: int, seed: int) -> int:
     print(name, n, seed, file=server.stdin, flush=True)
     return int(server.stdout.readline())
+
+
+def sweeps(scores: Scores) -> None:
+    """whole commands on sphere-int at N = 20"""
+    readme = ["run", "--problem", "sphere-int", "--dim", "20", "--set", "alpha=0.25/N,1/N"]
+    with both_versions() as versions, scratch(*versions) as folder:
+        for name, arguments, least in (
+            ("2 cells of 50", readme, 2.5),
+            ("200 cells of 10", grid(200, 2000), 3),
+        ):
+            seconds = [measured(folder / name / v.name, *arguments, version=v).seconds for v in versions]
+            scores.compare(name, seconds, "s", least)
+
+
+def reproduce(scores: Scores) -> None:
+    """`marginlab reproduce`"""
+    with both_versions() as versions, tempfile.TemporaryDirectory() as folder:
+        seconds = []
+        for version in versions:
+            measured(Path(folder, "warm-up", version.name), "reproduce", "--quick", version=version)
+            seconds.append(measured(Path(folder, version.name), "reproduce", version=version).seconds)
+    scores.compare("the whole paper", seconds, "s", 1 / 0.75)

@@ -4,7 +4,7 @@ import itertools
 import math
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from threadpoolctl import threadpool_limits
 
@@ -39,6 +39,12 @@ class Scores:
         if math.isfinite(least) or math.isfinite(most):
             is_met = least <= value <= most
             self.met, self.missed = self.met + is_met, self.missed + (not is_met)
-            target = f"≥ {least:g}" if math.isfinite(least) else f"≤ {most:g}"
+            target = f"≥ {least:.3g}" if math.isfinite(least) else f"≤ {most:g}"
             verdict = f"target {target}: {'met' if is_met else 'MISSED'}"
         print(f"  {what:<58} {float(f'{value:.3g}'):>9,g} {unit:<3} {verdict}".rstrip(), flush=True)
+
+    def compare(self, what: str, costs: Sequence[float], unit: str, least: float) -> None:
+        """The release's cost and today's."""
+        self.show(f"{what}: the release", costs[0], unit)
+        self.show(f"{what}: now", costs[1], unit)
+        self.show(f"{what}: faster by", costs[0] / costs[1], "×", least)

@@ -2,76 +2,14 @@
 
 import contextlib
 import os
-import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
 import pyarrow.parquet as pq
 
+from benchmarks.speed.command import grid, measured, scratch
 from benchmarks.speed.scoring import Scores
-
-
-@dataclass
-class Usage:
-    seconds: float = 0.0
-    ended: float = 0.0
-    driver_seconds: float = 0.0  # of processor time
-    feeder_seconds: float = 0.0
-    driver_megabytes: float = 0.0
-    feeder_megabytes: float = 0.0
-    programs: set[str] = field(default_factory=set)
-
-
-def _run(out: Path, *flags: str) -> Usage:
-    command = [sys.executable, "-m", "orchestrator", "run", "--out", str(out), *flags]
-    own = {
-        name: value
-        for name, value in os.environ.items()
-        if name not in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI")
-    }
-    usage, began = Usage(), time.time()
-    driver = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=own)
-    while driver.poll() is None:
-        with contextlib.suppress(psutil.Error):
-            usage.driver_seconds = sum(driver.cpu_times()[:2])
-            usage.driver_megabytes = max(usage.driver_megabytes, driver.memory_info().rss / 1e6)
-            for child in driver.children():
-                usage.programs.add(child.name())
-                if "orchestrator.tracking.feeder" in child.cmdline():
-                    usage.feeder_seconds = sum(child.cpu_times()[:2])
-                    usage.feeder_megabytes = max(usage.feeder_megabytes, child.memory_info().rss / 1e6)
-        time.sleep(0.2)
-    if driver.returncode:
-        raise subprocess.CalledProcessError(driver.returncode, command)
-    usage.ended = time.time()
-    usage.seconds = usage.ended - began
-    return usage
-
-
-def _grid(cells: int, trials: int) -> list[str]:
-    alphas = ",".join(f"{0.2 + 1.2 * cell / cells:.5g}/N" for cell in range(cells))
-    return [
-        "--problem",
-        "sphere-int",
-        "--dim",
-        "20",
-        "--set",
-        f"alpha={alphas}",
-        "--trials",
-        str(trials // cells),
-    ]
-
-
-@contextlib.contextmanager
-def _scratch() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        _run(Path(folder, "warm-up"), *_grid(1, 1))  # compiling is not timed
-        yield Path(folder)
 
 
 def _seconds_for_a_plain_run(folder: Path, runs: int = 60) -> float:
@@ -98,8 +36,8 @@ def _seconds_for_a_plain_run(folder: Path, runs: int = 60) -> float:
 
 def throughput(scores: Scores) -> None:
     """20,000 trials of sphere-int at N = 20 in 20 cells, with default traces and MLflow"""
-    with _scratch() as folder:
-        ours = _run(folder / "out", *_grid(20, 20_000)).seconds / 20_000
+    with scratch() as folder:
+        ours = measured(folder / "out", *grid(20, 20_000)).seconds / 20_000
         plain = _seconds_for_a_plain_run(folder)
     scores.show("a trial", ours * 1e3, "ms")
     scores.show("one MLflow run of 600 points", plain * 1e3, "ms")
@@ -109,9 +47,9 @@ def throughput(scores: Scores) -> None:
 def utilisation(scores: Scores) -> None:
     """the cores' time inside trials, from the first trial's start to the command's exit"""
     cores = len(psutil.Process().cpu_affinity())
-    with _scratch() as folder:
-        usage = _run(
-            folder / "out", "--problem", "ellipsoid-int", "--dim", "110", "--trials", str(300 * cores)
+    with scratch() as folder:
+        usage = measured(
+            folder / "out", "run", "--problem", "ellipsoid-int", "--dim", "110", "--trials", str(300 * cores)
         )
         seconds = pq.read_table(folder / "out/trials", columns=["seconds"])["seconds"].to_numpy()
         first_stored = min(path.stat().st_mtime for path in folder.glob("out/traces/*/*.parquet"))
@@ -123,11 +61,11 @@ def utilisation(scores: Scores) -> None:
 
 def many_trials(scores: Scores) -> None:
     """from 10,000 to 100,000 of those trials, in 20 cells"""
-    with _scratch() as folder:
-        small, large = (_run(folder / str(trials), *_grid(20, trials)) for trials in (10_000, 100_000))
+    with scratch() as folder:
+        small, large = (measured(folder / str(trials), *grid(20, trials)) for trials in (10_000, 100_000))
         batches = len(list(folder.glob("100000/traces/*/*"))) - len(list(folder.glob("10000/traces/*/*")))
         stored = sum(path.stat().st_size for path in folder.glob("100000/tr*/*/*.parquet"))
-        resume = _run(folder / "100000", *_grid(20, 100_000))
+        resume = measured(folder / "100000", *grid(20, 100_000))
     scores.show("10,000 trials", small.seconds, "s")
     scores.show("100,000 trials", large.seconds, "s")
     scores.show("ten times the work takes", large.seconds / small.seconds, "×", most=10)
@@ -151,11 +89,11 @@ def many_trials(scores: Scores) -> None:
 
 def many_cells(scores: Scores) -> None:
     """2,000 cells of 5 trials, and 200 with a run for each cell's first trial too"""
-    with _scratch() as folder:
-        few = _run(folder / "few", *_grid(200, 1000), "--trial-runs", "0")
-        with_trial_runs = _run(folder / "auto", *_grid(200, 1000))
-        many = _run(folder / "many", *_grid(2000, 10_000), "--trial-runs", "0")
-        resume = _run(folder / "many", *_grid(2000, 10_000), "--trial-runs", "0")
+    with scratch() as folder:
+        few = measured(folder / "few", *grid(200, 1000), "--trial-runs", "0")
+        with_trial_runs = measured(folder / "auto", *grid(200, 1000))
+        many = measured(folder / "many", *grid(2000, 10_000), "--trial-runs", "0")
+        resume = measured(folder / "many", *grid(2000, 10_000), "--trial-runs", "0")
     scores.show("2,000 cells", many.seconds, "s")
     scores.show(
         "the driver's time for a further cell, of one batch",

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 from driving import COMMAND, Tracked, marginlab, stored_trials
-from proxy import Proxy
 from support import first_release, planned, stored
 
+from benchmarks.speed.proxy import Proxy
 from optimizer.errors import InputError
 from orchestrator import waiting
 from orchestrator.store.folder import Folder

@@ -4,20 +4,23 @@ import http.client
 import http.server
 import threading
 import urllib.parse
+from collections.abc import Callable
+from typing import Any
+
+# Given a request's method, path and body: a status with its headers, "hang up", or nothing to let it pass.
+Rule = Callable[[str, str, bytes], Any]
 
 
 class Proxy(http.server.ThreadingHTTPServer):
-    """`rule(method, path, body)` may return a status with its headers, or "hang up"; None lets the request pass."""
-
     daemon_threads = True
 
-    def __init__(self, uri, rule=lambda *_: None):
+    def __init__(self, uri: str, rule: Rule) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.behind, self.rule = urllib.parse.urlsplit(uri).netloc, rule
         self.uri = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
-    def __exit__(self, *_):
+    def __exit__(self, *_: object) -> None:
         self.shutdown()
         self.server_close()
 
@@ -25,8 +28,9 @@ class Proxy(http.server.ThreadingHTTPServer):
 class _Handler(http.server.BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
+    server: Proxy
 
-    def pass_on(self):
+    def pass_on(self) -> None:
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         verdict = self.server.rule(self.command, self.path, body)
         if verdict == "hang up":
@@ -52,5 +56,5 @@ class _Handler(http.server.BaseHTTPRequestHandler):
 
     do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = pass_on
 
-    def log_message(self, *_):
+    def log_message(self, *_: Any) -> None:
         pass
