@@ -1,6 +1,6 @@
 """The problems and optimizers that a sweep can name."""
 
-from benchmarks.peers import cma
+from benchmarks.peers import cma, evolution, random_search
 from benchmarks.problems import paper, suites, transformed
 from benchmarks.problems.problem import Family
 from optimizer import catalog
@@ -10,4 +10,6 @@ FAMILIES: dict[str, Family] = {
     family.name: family for family in (*paper.FAMILIES, *transformed.FAMILIES, *suites.FAMILIES)
 }
 
-METHODS: dict[str, Method] = catalog.METHODS | {peer.name: peer for peer in cma.PEERS}
+METHODS: dict[str, Method] = catalog.METHODS | {
+    peer.name: peer for peer in (*cma.PEERS, evolution.SCIPY_DE, random_search.RANDOM)
+}

@@ -13,26 +13,28 @@ from typing import Any
 import numpy as np
 
 from benchmarks.extras import require
-from benchmarks.peers.restarts import Generations, Restarting
+from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, is_whole
 from optimizer.arrays import Floats
 from optimizer.errors import InputError
 from optimizer.methods.in_python import PythonMethod
-from optimizer.options import Option, Options, flag
+from optimizer.options import Options
 from optimizer.spaces.domain import Domain
 from optimizer.spaces.space import Space, codec_of
 
 _MOST_LISTED_LEVELS = 100_000
 
 
-def _is_whole(domain: Domain) -> Any:
-    """Which coordinates are whole numbers. A lattice on a log scale is searched as a real, and rounded."""
-    return (np.arange(domain.size) >= domain.reals) & ~domain.axes["log"]
+def _finite(values: list[float]) -> list[float]:
+    """NaN and infinity become a number that ranks last, since the libraries do sums with values."""
+    finite = [value for value in values if math.isfinite(value)] or [0.0]
+    last = max(finite) + abs(max(finite)) + 1
+    return [value if math.isfinite(value) else last for value in values]
 
 
 def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cma
 
-    whole = _is_whole(domain)
+    whole = is_whole(domain)
     options = {
         # Half a step more, so that the end values are as likely as the others.
         "bounds": [domain.low - 0.5 * whole, domain.high + 0.5 * whole],
@@ -50,7 +52,7 @@ def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None,
         )
         samples = strategy.ask()
     while True:
-        values = yield samples
+        values = _finite((yield samples))
         with _as_global(own_stream):
             strategy.tell(samples, values)
             if strategy.stop():
@@ -75,11 +77,11 @@ def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None,
 
     # In units of the spread, since the stopping rules of `cmaes` assume numbers near one.
     bounds = np.column_stack([domain.low / spread, domain.high / spread])
-    steps = _is_whole(domain) / spread
+    steps = is_whole(domain) / spread
     strategy = cmaes.CMAwM(mean / spread, 1.0, bounds, steps, seed=seed, population_size=population)
     while True:
         encoded, raw = zip(*(strategy.ask() for _ in range(strategy.population_size)), strict=True)
-        values = yield [sample * spread for sample in encoded]
+        values = _finite((yield [sample * spread for sample in encoded]))
         strategy.tell(list(zip(raw, values, strict=True)))
         if strategy.should_stop():
             return strategy.population_size
@@ -88,7 +90,7 @@ def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None,
 def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cmaes
 
-    low, high, whole = domain.low, domain.high, _is_whole(domain)
+    low, high, whole = domain.low, domain.high, is_whole(domain)
     # Its documentation asks for bits to be given as categories.
     unordered = whole & ((np.arange(domain.size) >= domain.normal) | (high - low == 1))
     x, z, c = map(np.flatnonzero, (~whole, whole & ~unordered, unordered))
@@ -114,7 +116,7 @@ def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | No
 
     while True:
         solutions = [strategy.ask() for _ in range(strategy.population_size)]
-        values = yield [coordinates(solution) for solution in solutions]
+        values = _finite((yield [coordinates(solution) for solution in solutions]))
         strategy.tell(list(zip(solutions, values, strict=True)))
         if len(normal) and strategy.should_stop():
             return strategy.population_size
@@ -131,22 +133,18 @@ class _Peer(PythonMethod):
         if space.dim < self.least_dim:
             raise InputError(f"{self.name} needs {self.least_dim} or more variables that are not fixed")
         domain = codec_of(space).domain
-        if self.lists_levels and np.any(
-            _is_whole(domain) & (domain.high - domain.low >= _MOST_LISTED_LEVELS)
-        ):
+        if self.lists_levels and np.any(is_whole(domain) & (domain.high - domain.low >= _MOST_LISTED_LEVELS)):
             raise InputError(
                 f"{self.name} lists every value of an integer, so the limit is {_MOST_LISTED_LEVELS:,}"
             )
         return super().resolve(space, given)
 
 
-_RESTARTS = (Option("restarts", True, flag, "when it stops, start anywhere with twice the population"),)
-
 PEERS = [
     _Peer(
         name,
         summary,
-        options=_RESTARTS,
+        options=RESTARTS,
         make=functools.partial(Restarting, driver),
         package=package,
         least_dim=2 if driver is _pycma else 1,

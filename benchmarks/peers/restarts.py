@@ -5,15 +5,15 @@ the values, and returns its population size when the library says stop. The next
 with twice the population.
 """
 
-import math
 from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
 
-from optimizer.arrays import Floats
+from optimizer.arrays import Flags, Floats
 from optimizer.engine.encoding import nearest_numbers
 from optimizer.engine.protocol import Setting
+from optimizer.options import Option, flag
 from optimizer.spaces.codec import Point
 from optimizer.spaces.domain import Domain, restart_box
 from optimizer.spaces.space import codec_of
@@ -22,6 +22,14 @@ Generations = Generator[list[Floats], list[float], int]
 Driver = Callable[
     [Domain, Floats, Floats, int | None, int], Generations
 ]  # of mean, spread, population and seed
+
+
+RESTARTS = (Option("restarts", True, flag, "when it stops, start anywhere with twice the population"),)
+
+
+def is_whole(domain: Domain) -> Flags:
+    """Which coordinates are whole numbers. A lattice on a log scale is searched as a real, and rounded."""
+    return (np.arange(domain.size) >= domain.reals) & ~domain.axes["log"]
 
 
 class Restarting:
@@ -51,7 +59,7 @@ class Restarting:
             values: Any = None  # which is what starts a generator
             try:
                 while True:
-                    samples, values = run.send(values and _finite(values)), []
+                    samples, values = run.send(values), []
                     for sample in samples:
                         values.append((yield point_of(nearest_numbers(domain, sample))))
             except StopIteration as stop:
@@ -59,10 +67,3 @@ class Restarting:
             if not setting.options["restarts"]:
                 return
             mean = rng.uniform(*restart_box(domain, start))
-
-
-def _finite(values: list[float]) -> list[float]:
-    """NaN and infinity become a number that ranks last, since the libraries do sums with values."""
-    finite = [value for value in values if math.isfinite(value)] or [0.0]
-    last = max(finite) + abs(max(finite)) + 1
-    return [value if math.isfinite(value) else last for value in values]

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.problems.problem import Benchmark
 from benchmarks.trials.trace import EVEN_BITS, SCALARS, TraceLevel
-from optimizer.arrays import Floats, Integers, Matrix
+from optimizer.arrays import Floats, Matrix
 from optimizer.compiler.jit import InPython, compiled
 from optimizer.compiler.structs import struct
 from optimizer.engine.encoding import copy, round_to_numbers
@@ -15,6 +15,7 @@ from optimizer.engine.run import UNLIMITED, Run, describe, step
 from optimizer.stops import Stop
 
 _BUFFER_FLOATS = 2**19  # 4 MB of rows; Python empties them between slices of a trial
+_MOST_IMPROVEMENTS = 4096  # likewise
 _FIRST_DISTANCE = len(SCALARS)
 
 
@@ -22,9 +23,8 @@ _FIRST_DISTANCE = len(SCALARS)
 class Loop:
     run: Run
     objective: Callable[[Floats], float]  # gives NaN if the problem's own is in Python
-    milestones: Floats
-    reached_at: Integers  # the evaluation that first reached each milestone
-    reached: int = 0
+    improvements: Matrix  # the evaluation and the new best value
+    improved: int = 0
 
     tracing: bool
     rows: Matrix
@@ -44,8 +44,7 @@ def begin_loop(problem: Benchmark, run: Run, level: TraceLevel) -> Loop:
     return Loop(
         run=run,
         objective=problem.compiled_objective or InPython(_not_known),
-        milestones=problem.milestones,
-        reached_at=np.zeros(len(problem.milestones), np.int64),
+        improvements=np.empty((_MOST_IMPROVEMENTS, 2)),
         tracing=level != "none",
         rows=np.empty((capacity, width)),
         due=UNLIMITED if level == "none" else 1,
@@ -73,17 +72,18 @@ def advance(loop: Loop, evaluations: int) -> bool:
 def take(loop: Loop, f: float) -> bool:
     """Take the value of `run.numbers`, and say whether the run goes on and there is room for its rows."""
     run = loop.run
+    best_before = run.best_f
     step(run, f)
-    while loop.reached < len(loop.milestones) and run.best_f <= loop.milestones[loop.reached]:
-        loop.reached_at[loop.reached] = run.evaluations
-        loop.reached += 1
+    if run.best_f < best_before or run.evaluations == 1:
+        loop.improvements[loop.improved, 0], loop.improvements[loop.improved, 1] = run.evaluations, run.best_f
+        loop.improved += 1
     if run.evaluations == loop.due or (run.stop != Stop.RUNNING and loop.tracing):
         _write_row(loop, loop.rows[loop.filled])
         loop.filled += 1
         if loop.due // loop.rows_per_gap >= loop.gap:
             loop.gap *= 2
         loop.due += loop.gap
-    return run.stop == Stop.RUNNING and loop.filled < len(loop.rows)
+    return run.stop == Stop.RUNNING and loop.filled < len(loop.rows) and loop.improved < _MOST_IMPROVEMENTS
 
 
 @compiled

@@ -5,7 +5,7 @@ off a full trace piece by piece. Slices and traces have no effect on the result.
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.problems.problem import Problem, as_benchmark
 from benchmarks.trials import loop
 from benchmarks.trials.trace import Trace, TraceLevel, on_grid
+from optimizer.arrays import Matrix
 from optimizer.compiler.jit import entry_point
 from optimizer.engine.protocol import Method, Setting
 from optimizer.engine.run import first_candidate, start_run
@@ -34,6 +35,7 @@ class Outcome:
     stop_reason: str
     seconds: float
     reached_at: list[int]  # for each of the problem's milestones; 0 where it was not reached
+    improvements: Matrix = field(compare=False, repr=False)  # rows of an evaluation and its new best value
 
 
 class Trial:
@@ -62,6 +64,8 @@ class Trial:
         self._run.budget = min(budget, stop_after or budget)
         self._loop = loop.begin_loop(problem, self._run, trace)
         self._thinned = self._loop.rows[:0]
+        self._improvements: list[Matrix] = []
+        self._milestones = problem.milestones
         self._compiled_objective = problem.compiled_objective is not None
         # Here, so that they are compiled before the clock starts.
         self._first_candidate = entry_point(first_candidate)
@@ -88,7 +92,8 @@ class Trial:
         while self._evaluate() and time.perf_counter() - began < SLICE_SECONDS:
             pass
         recorded = Trace(self._loop.rows[: self._loop.filled])
-        self._loop.filled = 0
+        self._improvements.append(self._loop.improvements[: self._loop.improved].copy())
+        self._loop.filled = self._loop.improved = 0
         if len(recorded.rows):
             self._keep_thinned(recorded)
         self.seconds += time.perf_counter() - began
@@ -97,7 +102,8 @@ class Trial:
     def finish(self) -> Outcome:
         while not self.done:
             self.advance()
-        stop = Stop(self._run.stop)
+        stop, improvements = Stop(self._run.stop), np.concatenate(self._improvements)
+        first = np.searchsorted(-improvements[:, 1], -self._milestones)
         return Outcome(
             success=stop == Stop.TARGET if self._has_target else None,
             evaluations=self._run.evaluations,
@@ -105,7 +111,8 @@ class Trial:
             best_x=self._point_of(self._run.best_numbers),
             stop_reason=stop.reason,
             seconds=self.seconds,
-            reached_at=self._loop.reached_at.tolist(),
+            reached_at=np.append(improvements[:, 0], 0)[first].astype(int).tolist(),
+            improvements=improvements,
         )
 
     def _keep_thinned(self, recorded: Trace) -> None:

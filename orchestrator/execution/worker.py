@@ -84,7 +84,7 @@ class _Finished:
     def add(self, trial: Trial) -> None:
         self.outcomes.append(trial.finish())
         self.traces.append(trial.thinned)
-        self.trace_bytes += trial.thinned.rows.nbytes
+        self.trace_bytes += trial.thinned.rows.nbytes + self.outcomes[-1].improvements.nbytes
 
     def is_due(self) -> bool:
         return time.perf_counter() - self.began > self.batch.seconds or self.trace_bytes > _MOST_TRACE_BYTES
@@ -96,6 +96,10 @@ class _Finished:
         if Dataset.TRIALS in self.batch.datasets:
             parts[Dataset.TRIALS] = tables.encode(
                 tables.trials_table(cell, trials, self.outcomes, self.batch.made_by)
+            )
+        if Dataset.IMPROVEMENTS in self.batch.datasets:
+            parts[Dataset.IMPROVEMENTS] = tables.encode(
+                tables.improvements_table(cell, trials, self.outcomes)
             )
         if Dataset.TRACES in self.batch.datasets:
             parts[Dataset.TRACES] = tables.encode(tables.traces_table(cell, trials, self.traces))

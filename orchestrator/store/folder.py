@@ -29,6 +29,7 @@ class Dataset(StrEnum):
     """The subfolders that hold a folder of parts for each cell."""
 
     TRIALS = "trials"
+    IMPROVEMENTS = "improvements"
     TRACES = "traces"
     FULL_TRACES = "full-traces"
     LIVE = "live"  # the traces so far of trials that are running

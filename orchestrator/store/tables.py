@@ -62,6 +62,11 @@ TRACES = pa.schema(
     _METADATA,
 )
 
+IMPROVEMENTS = pa.schema(
+    [("cell_id", pa.string()), ("trial", pa.int64()), ("evaluations", pa.int64()), ("f_best", pa.float64())],
+    _METADATA,
+)
+
 
 def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"], made_by: str = "") -> pa.Table:
     shared = {
@@ -77,6 +82,14 @@ def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"], made_
     columns["seed"] = [cell.trial_seed(trial) for trial in trials]
     columns["best_x"] = [point_json(outcome.best_x) for outcome in outcomes]
     return pa.table(columns, TRIALS)
+
+
+def improvements_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"]) -> pa.Table:
+    evaluations, values = np.concatenate([outcome.improvements for outcome in outcomes]).T.copy()
+    numbers = np.repeat(trials, [len(outcome.improvements) for outcome in outcomes])
+    return pa.table(
+        [pa.repeat(cell.id, len(values)), numbers, evaluations.astype(np.int64), values], schema=IMPROVEMENTS
+    )
 
 
 def conformed(table: pa.Table, columns: list[str]) -> pa.Table:
@@ -147,7 +160,7 @@ def as_trace(table: pa.Table) -> Trace:
 
 def parquet_writer(sink: Any, schema: pa.Schema) -> pq.ParquetWriter:
     options: dict[str, Any] = {"write_page_checksum": True, "compression": "zstd", "compression_level": 1}
-    if "std" in schema.names:
+    if "f_best" in schema.names:
         # A trace's floats rarely repeat, but their leading bytes do.
         floats = ["f_best", "f_mean", "sigma", "distance.list.element", "std.list.element", *SUMMARIES]
         options |= {

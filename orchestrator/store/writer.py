@@ -23,9 +23,9 @@ from orchestrator.waiting import remarking
 log = logging.getLogger(__name__)
 
 DATASETS: dict[TraceLevel, tuple[Dataset, ...]] = {
-    "none": (Dataset.TRIALS,),
-    "thinned": (Dataset.TRIALS, Dataset.TRACES),
-    "full": (Dataset.TRIALS, Dataset.TRACES, Dataset.FULL_TRACES),
+    "none": (Dataset.TRIALS, Dataset.IMPROVEMENTS),
+    "thinned": (Dataset.TRIALS, Dataset.IMPROVEMENTS, Dataset.TRACES),
+    "full": (Dataset.TRIALS, Dataset.IMPROVEMENTS, Dataset.TRACES, Dataset.FULL_TRACES),
 }
 _MERGE_ABOVE = 8  # parts
 
@@ -44,6 +44,12 @@ def gaps(folder: Folder, cell: Cell, trace: TraceLevel) -> list[Gap]:
     for bit, dataset in enumerate(datasets):
         for part in folder.parts(dataset, cell):
             lacking[part.trials.start : part.trials.stop] &= 255 ^ 1 << bit
+    alone = lacking == 1 << datasets.index(Dataset.IMPROVEMENTS)
+    if alone.any():
+        # Format 1 had no improvements, and its trials are not run again for those alone.
+        stored = folder.trials(cell, ["trial", "made_by"])
+        old = stored["trial"].filter(stored["made_by"].is_null()).to_numpy()
+        lacking[old[alone[old]]] = 0
     edges = [0, *(np.flatnonzero(np.diff(lacking)) + 1).tolist(), cell.trials]
     return [
         Gap(range(start, stop), frozenset(s for bit, s in enumerate(datasets) if lacking[start] >> bit & 1))

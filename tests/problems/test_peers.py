@@ -1,8 +1,12 @@
+import gc
 import math
 import pickle
+import threading
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.optimize import differential_evolution
 from support import trial
 
 from benchmarks import Problem
@@ -13,7 +17,7 @@ from optimizer import Binary, Categorical, Integer, Real, Space
 from optimizer.errors import InputError
 
 
-@pytest.fixture(params=[peer.name for peer in PEERS])
+@pytest.fixture(params=[*(peer.name for peer in PEERS), "scipy-de"])
 def name(request):
     return request.param
 
@@ -78,3 +82,32 @@ def test_it_restarts_unless_told_not_to(name):
 def test_a_space_that_a_library_cannot_take_is_refused(peer, cause):
     with pytest.raises(InputError, match=cause):
         METHODS[peer].resolve(Space([Integer(0, 10**12)]), {})
+
+
+def test_differential_evolution_takes_the_steps_of_scipys_own_call_and_leaves_no_thread():
+    def noting(points):
+        return lambda x: points.append(x.copy()) or float(x @ x)
+
+    ours, theirs, threads = [], [], set(threading.enumerate())
+    run("scipy-de", noting(ours), [Real(-2, 3), Integer(-4, 9)], 150)
+    seed = np.random.RandomState(0).randint(2**31)
+    differential_evolution(
+        noting(theirs), [(-2, 3), (-4, 9)], integrality=[0, 1], maxiter=4, polish=False, rng=seed
+    )
+    np.testing.assert_array_equal(ours, theirs)
+    gc.collect()
+    for thread in set(threading.enumerate()) - threads:
+        thread.join(60)
+        assert not thread.is_alive()
+
+
+def test_random_search_is_even_over_every_kind_of_variable():
+    points = []
+    variables = [Categorical([5, 1, 3]), Integer(0, 3), Real(1, 100, log=True), Real(-1, 3), Real()]
+    run("random", lambda x: points.append(x.copy()) or 0.0, variables, 4000)
+    choice, level, logarithmic, plain, unbounded = np.transpose(points)
+    for values, count in ((choice, 3), (level, 4)):
+        counts = np.unique(values, return_counts=True)[1]
+        assert len(counts) == count and stats.chisquare(counts).pvalue > 0.001
+    for shares in (np.log10(logarithmic) / 2, (plain + 1) / 4, (unbounded + 2) / 4):
+        assert stats.kstest(shares, "uniform").pvalue > 0.001

@@ -34,7 +34,7 @@ def test_only_what_is_lacking_is_run_and_nothing_is_doubled(tmp_path):
     assert missing(folder, sweep_of(3, trace="none")) == []
     assert missing(folder, sweep_of(6)) == [
         (range(4), {Dataset.TRACES}),
-        (range(4, 6), {Dataset.TRIALS, Dataset.TRACES}),
+        (range(4, 6), {Dataset.TRIALS, Dataset.IMPROVEMENTS, Dataset.TRACES}),
     ]
     stored(tmp_path, sweep_of(6))
     assert sorted(pd.read_parquet(tmp_path / "trials").trial) == list(range(6))
@@ -72,7 +72,7 @@ def flip_bytes(content):
     return content[:60] + bytes(255 - byte for byte in content[60:400]) + content[400:]
 
 
-@pytest.mark.parametrize("dataset", [Dataset.TRIALS, Dataset.TRACES])
+@pytest.mark.parametrize("dataset", [Dataset.TRIALS, Dataset.IMPROVEMENTS, Dataset.TRACES])
 @pytest.mark.parametrize("damage", [lambda content: content[:-40], lambda content: b"", flip_bytes])
 def test_a_damaged_part_is_reported_skipped_and_made_again(tmp_path, caplog, dataset, damage):
     sweep = sweep_of(6)

@@ -1,0 +1,47 @@
+"""Random search: every candidate is drawn evenly from the space, or from near the start where that is unbounded."""
+
+from benchmarks.peers.restarts import is_whole
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
+from optimizer.engine.encoding import nearest
+from optimizer.engine.protocol import Distribution, Method
+from optimizer.engine.random import Rng, uniform
+from optimizer.options import Options
+from optimizer.spaces.domain import Domain, Start, restart_box
+from optimizer.stops import Stop
+
+RANDOM = Method("random", "random search, as a baseline", __name__)
+
+
+@struct
+class Box:
+    low: Floats
+    high: Floats
+
+
+def begin(domain: Domain, start: Start, options: Options) -> Box:
+    low, high = restart_box(domain, start)
+    # Half a step more, so that the end values are as likely as the others.
+    return Box(low=low - 0.5 * is_whole(domain), high=high + 0.5 * is_whole(domain))
+
+
+@compiled
+def propose(box: Box, domain: Domain, rng: Rng, point: Floats) -> None:
+    for j in range(domain.size):
+        point[j] = nearest(domain, j, box.low[j] + uniform(rng) * (box.high[j] - box.low[j]))
+
+
+@compiled
+def learn(box: Box, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
+    return Stop.RUNNING
+
+
+@compiled
+def adopt(box: Box, domain: Domain, point: Floats, f: float) -> None:
+    """A start is only one more point."""
+
+
+@compiled
+def describe(box: Box, domain: Domain, out: Distribution) -> None:
+    """It has no mean and no step size to trace."""
