@@ -1,7 +1,7 @@
 """Sweeps, as a pipeline:
 
     usercode, plan → execution → store → tracking
-                                       ↘ analysis → report, paper
+                                       ↘ analysis → report, export, paper
 
 `run` and `load` are the public surface, for scripts and notebooks.
 """
@@ -15,7 +15,7 @@ from orchestrator.constants import DEFAULT_OUT
 from orchestrator.constants import __version__ as __version__
 
 if TYPE_CHECKING:
-    from orchestrator.analysis.frames import Results
+    from orchestrator.report.frames import Results
 
 __all__ = ["load", "run"]
 
@@ -39,6 +39,6 @@ def run(
 
 def load(out: str | Path = DEFAULT_OUT, name: str | None = None) -> "Results":
     """The results of the sweep `name`, or of the latest one, as pandas tables."""
-    from orchestrator.analysis.frames import Results
+    from orchestrator.report.frames import Results
 
     return Results(Path(out), name)

@@ -20,6 +20,7 @@ LAYERS = {
         "store",
         "analysis",
         "report",
+        "export",
         "tracking",
         "execution",
         "paper",

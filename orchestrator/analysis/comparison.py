@@ -1,37 +1,116 @@
-"""Which of two variants is better, with misses counted.
+"""Two variants on one problem, with misses counted.
 
 Dropping the misses would reward a variant for failing on the hard seeds. So trials are ranked: a
-success by its evaluations, and behind every success the misses, by their best value.
+success by its evaluations, and behind every success the misses, by their best value. Ranks do not see
+what a miss costs, so the success rates get a test of their own.
 """
 
-import itertools
-from collections import defaultdict
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from optimizer.arrays import Floats
-from orchestrator.analysis.samples import Sample, by_problem_and_dim
+from optimizer.arrays import Flags, Floats
+from orchestrator.analysis.samples import Sample, middle_95
 
 LEVEL = 0.05
-MOST_IN_PAIRS = 8  # of more variants, each is compared with the first only
+_MOST_FOR_EXACT = 100  # trials; beyond, counting the rankings takes seconds
+
+
+class Effect(NamedTuple):
+    """With its 95% interval. What cannot be told is NaN."""
+
+    value: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Pair:
+    """Effects are the first's, over or less the second's."""
+
     first: Sample
     second: Sample
-    wins: float  # the chance that a trial of the first beats one of the second; a tie counts half
-    p: float  # two-sided, and corrected together with the other comparisons
+
+    @cached_property
+    def ranked(self) -> tuple[float, float]:
+        """The chance that a trial of the first beats one of the second, and the two-sided p-value."""
+        return rank_test(*scores(self.first, self.second), "two-sided")
+
+    @cached_property
+    def rank_variance(self) -> float:
+        """Of that chance, if the two do not differ."""
+        first, second = scores(self.first, self.second)
+        ties = stats.tiecorrect(stats.rankdata(np.concatenate([first, second])))
+        return float(ties * (len(first) + len(second) + 1) / (12 * len(first) * len(second)))
+
+    @cached_property
+    def rated(self) -> tuple[float, float]:
+        """The difference of the success rates, and Fisher's two-sided p-value."""
+        successes = _successes(self.first, self.second)
+        table = [[own.sum(), (~own).sum()] for own in successes]
+        return float(successes[0].mean() - successes[1].mean()), float(stats.fisher_exact(table).pvalue)
+
+    @property
+    def has_mixed_outcomes(self) -> bool:
+        return 0 < np.concatenate(_successes(self.first, self.second)).mean() < 1
+
+    @property
+    def ert_ratio(self) -> Effect:
+        if not (self.first.success.any() or self.second.success.any()):
+            return Effect()
+        if not (self.first.success.any() and self.second.success.any()) or self._is_single:
+            return Effect(self.first.ert / self.second.ert)
+        low, high = middle_95(self.resampled_ratio)
+        return Effect(self.first.ert / self.second.ert, max(low, 0), high)
+
+    @property
+    def resampled_ratio(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return self.first.resampled_ert / self.second.resampled_ert
+
+    @property
+    def rate_difference(self) -> Effect:
+        """Newcombe's interval, which is made of Wilson's two."""
+        if not (self.first.has_target and self.second.has_target):
+            return Effect()
+        (a, a_low, a_high), (b, b_low, b_high) = map(success_rate, (self.first, self.second))
+        return Effect(
+            a - b, a - b - math.hypot(a - a_low, b_high - b), a - b + math.hypot(a_high - a, b - b_low)
+        )
+
+    @property
+    def gap_difference(self) -> Effect:
+        """Of the median best values."""
+        difference = self.first.median_gap - self.second.median_gap
+        if self._is_single:
+            return Effect(difference)
+        with np.errstate(invalid="ignore"):
+            return Effect(difference, *middle_95(self.first.resampled_gap - self.second.resampled_gap))
+
+    @property
+    def _is_single(self) -> bool:
+        return min(len(self.first.success), len(self.second.success)) < 2
 
 
-def holm(p_values: Sequence[float]) -> list[float]:
-    """Holm's correction, which bounds the chance of any false finding."""
+def success_rate(sample: Sample) -> Effect:
+    """With Wilson's interval."""
+    rate, pull = sample.success_rate, 1.96**2 / len(sample.success)
+    reach = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
+    return Effect(rate, (rate + pull / 2 - reach) / (1 + pull), (rate + pull / 2 + reach) / (1 + pull))
+
+
+def holm(p_values: Sequence[float], family: int = 0) -> list[float]:
+    """Holm's correction, which bounds the chance of any false finding. The family may have untested members."""
     order = np.argsort(p_values)
     corrected = np.empty(len(order))
-    corrected[order] = np.maximum.accumulate(np.sort(p_values) * np.arange(len(order), 0, -1))
+    corrected[order] = np.maximum.accumulate(
+        np.sort(p_values) * (max(family, len(order)) - np.arange(len(order)))
+    )
     return np.minimum(corrected, 1).tolist()
 
 
@@ -39,38 +118,23 @@ def rank_test(first: Floats, second: Floats, alternative: str) -> tuple[float, f
     """Mann–Whitney: the chance that a value of the first is the lower one, and the p-value."""
     if np.all(np.concatenate([first, second]) == first[0]):
         return 0.5, 1.0 if alternative == "two-sided" else 0.5
-    test = stats.mannwhitneyu(first, second, alternative=alternative)
+    method = "auto" if max(len(first), len(second)) <= _MOST_FOR_EXACT else "asymptotic"
+    test = stats.mannwhitneyu(first, second, alternative=alternative, method=method)
     return 1 - float(test.statistic) / (len(first) * len(second)), float(test.pvalue)
 
 
 def scores(first: Sample, second: Sample, allowance: float = 1.0) -> tuple[Floats, Floats]:
     """Each trial's place, lower being better. The second's evaluations count `allowance` times."""
-    success = np.concatenate([first.success, second.success])
+    success = np.concatenate(_successes(first, second))
     evaluations = np.concatenate([first.evaluations, second.evaluations])
     behind = stats.rankdata(np.concatenate([first.gap, second.gap]))
     if first.budget != second.budget and first.has_target:
-        # Only what both could do within the smaller budget is comparable.
-        success &= evaluations <= min(first.budget, second.budget)
         behind[:] = 1
     cost = evaluations * np.repeat([1.0, allowance], [len(first.success), len(second.success)])
     places = np.where(success, cost, cost.max() + behind)
     return places[: len(first.success)], places[len(first.success) :]
 
 
-def compare_all(samples: list[Sample]) -> list[Comparison]:
-    pairs: list[tuple[Sample, Sample]] = []
-    for group in by_problem_and_dim(samples).values():
-        against_first = [(group[0], other) for other in group[1:]]
-        pairs += itertools.combinations(group, 2) if len(group) <= MOST_IN_PAIRS else against_first
-    tests = [rank_test(*scores(first, second), "two-sided") for first, second in pairs]
-    corrected = holm([p for _, p in tests])
-    return [Comparison(*pair, wins, p) for pair, (wins, _), p in zip(pairs, tests, corrected, strict=True)]
-
-
-def standings(samples: list[Sample]) -> list[str]:
-    """The variants, best first, by their mean rank in ERT and then in the median best value."""
-    places = defaultdict(list)
-    for group in by_problem_and_dim(samples).values():
-        for place, sample in enumerate(sorted(group, key=lambda s: (s.ert, np.median(s.gap)))):
-            places[sample.variant].append((place + 0.5) / len(group))
-    return sorted(places, key=lambda variant: np.mean(places[variant]))
+def _successes(first: Sample, second: Sample) -> list[Flags]:
+    """Only what both could do within the smaller budget is comparable."""
+    return [s.success & (s.evaluations <= min(first.budget, second.budget)) for s in (first, second)]

@@ -2,17 +2,20 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
 
 from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.results import CellResults
 from orchestrator.analysis.summary import expected_running_time, quartiles
 from orchestrator.plan.labels import param_labels, variant_labels
+from orchestrator.plan.sweep import Cell
+
+RESAMPLES = 999
 
 
 @dataclass(frozen=True)
@@ -63,26 +66,43 @@ class Sample:
     def ert(self) -> float:
         return expected_running_time(self.success, self.evaluations)
 
-    @cached_property
+    @property
     def ert_interval(self) -> tuple[float, float]:
-        """95%, by the percentile bootstrap. It resamples 1/ERT, which stays finite without a success."""
         if len(self.success) < 2 or not self.success.any():
             return math.nan, math.nan
-        low, high = stats.bootstrap(
-            (self.success * 1.0, self.evaluations * 1.0),
-            lambda success, evaluations, axis: success.sum(axis) / evaluations.sum(axis),
-            paired=True,
-            n_resamples=999,
-            batch=max(10**6 // len(self.success), 1),
-            method="percentile",
-            rng=0,
-        ).confidence_interval
-        return 1 / high, 1 / low if low > 0 else math.inf
+        return middle_95(self.resampled_ert)
+
+    @cached_property
+    def resampled_ert(self) -> Floats:
+        """Infinite where a resample has no success."""
+        with np.errstate(divide="ignore"):
+            return self._resampled(lambda rows: self.evaluations[rows].sum(1) / self.success[rows].sum(1))
+
+    @cached_property
+    def median_gap(self) -> float:
+        return float(quartiles(self.gap)[1])
+
+    @cached_property
+    def resampled_gap(self) -> Floats:
+        return self._resampled(lambda rows: quartiles(self.gap[rows].T)[1])
+
+    def _resampled(self, statistic: Callable[[Integers], Floats]) -> Floats:
+        """The bootstrap. Seeded by the cell, so that two samples' resamples are independent."""
+        rng, count = np.random.default_rng(int(self.cells[0].cell.id, 16)), len(self.success)
+        batches = np.array_split(np.arange(RESAMPLES), min(count // 1000 + 1, RESAMPLES))
+        return np.concatenate([statistic(rng.integers(count, size=(len(batch), count))) for batch in batches])
 
 
-def samples_of(cells: list[CellResults]) -> list[Sample]:
-    """In the sweep's order, without the cells that have no trial yet."""
-    planned = [results.cell for results in cells]
+def middle_95(resamples: Floats) -> tuple[float, float]:
+    """A resample that is undefined counts against both ends."""
+    low, high = (np.sort(np.where(np.isnan(resamples), end, resamples)) for end in (-np.inf, np.inf))
+    outside = (len(resamples) + 1) // 40
+    return float(low[outside - 1]), float(high[-outside])
+
+
+def samples_of(cells: list[CellResults], planned: Sequence[Cell] = ()) -> list[Sample]:
+    """In the sweep's order, without the cells that have no trial yet. Names tell all of `planned` apart."""
+    planned = planned or [results.cell for results in cells]
     variants, params = variant_labels(planned), param_labels(planned)
     pooled = defaultdict(list)
     for results in filter(len, cells):

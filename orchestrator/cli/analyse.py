@@ -1,4 +1,4 @@
-"""`report`, `sensitivity` and `reproduce`."""
+"""`report`, `sensitivity`, `export` and `reproduce`."""
 
 import json
 from dataclasses import replace
@@ -33,11 +33,27 @@ class Format(StrEnum):
     JSON = "json"
 
 
+class Tool(StrEnum):
+    IOH = "ioh"
+    COCO = "coco"
+
+
 @app.command()
 def report(
-    name: Name = None, tracking_uri: TrackingUri = None, experiment: Experiment = None, out: Out = DEFAULT_OUT
+    name: Name = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="VARIANT", help="What the others are compared with.  [default: the best]"),
+    ] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=V1,V2", help="Keep only these cells: dim=10,20")
+    ] = None,
+    tracking_uri: TrackingUri = None,
+    experiment: Experiment = None,
+    out: Out = DEFAULT_OUT,
 ) -> None:
-    """Write a sweep's tables and figures as an HTML page."""
+    """Write a sweep's verdicts, figures and tables as an HTML page."""
+    from orchestrator.plan.request import parse_settings
     from orchestrator.store.folder import Folder, file_name
     from orchestrator.tracking.address import Address
 
@@ -47,7 +63,7 @@ def report(
     from orchestrator.report.page import write_page
     from orchestrator.report.sweep_page import sweep_page
 
-    page = sweep_page(folder, sweep)
+    page = sweep_page(folder, sweep, baseline, parse_settings("--only", only or []))
     into = folder.root / "reports" / file_name(sweep.name)
     print(write_page(page, into))
     for warning in page.warnings:
@@ -82,7 +98,7 @@ def sensitivity(
         terminal.print_lines(text.summary(findings))
         if findings.choice:
             print()
-            terminal.print_table(*text.factor_table(findings))
+            terminal.print_table(*text.factor_table(findings).content)
             terminal.print_lines(["", *text.verdict(findings.choice)])
     if not findings.design:
         return
@@ -106,6 +122,23 @@ def sensitivity(
     }
     address = Address.choose(folder, tracking_uri, sweep.tracking_uri)
     _log_summary(folder, address, sweep, "sensitivity", into, metrics)
+
+
+@app.command()
+def export(
+    format: Annotated[
+        Tool, typer.Option(case_sensitive=False, help="IOHprofiler's, or COCO's for its suite.")
+    ],
+    to: Annotated[Path, typer.Option(metavar="DIR", help="It gets a folder for each variant.")],
+    name: Name = None,
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Write a sweep's trials for IOHanalyzer or cocopp."""
+    from orchestrator.export import writing
+    from orchestrator.store.folder import Folder
+
+    folder = Folder(out)
+    print(*writing.export(folder, folder.sweep(name), format, to.expanduser()), sep="\n")
 
 
 @app.command()

@@ -5,7 +5,6 @@ import io
 import json
 import sys
 from collections.abc import Iterable
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,7 +14,8 @@ from orchestrator.analysis.rows import Row
 from orchestrator.cli.terminal import print_table
 from orchestrator.plan.labels import problem_labels, variant_labels
 from orchestrator.plan.sweep import Sweep
-from orchestrator.report.text import cell_table, number
+from orchestrator.report.latex import latex
+from orchestrator.report.text import Table, cell_table, inert, number
 
 _AS_JSON = ("options", "params", "best_x")  # in formats whose cells are flat
 
@@ -29,14 +29,24 @@ def write_json(rows: Iterable[Row]) -> None:
     print("\n]")
 
 
-def write_csv(rows: Iterable[Row]) -> None:
+def _as_data() -> None:
+    """No sign may be spelt out."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-        sys.stdout.reconfigure(encoding="utf-8")  # it is data, so no sign may be spelt out
+        sys.stdout.reconfigure(encoding="utf-8")
+
+
+def write_latex(table: Table) -> None:
+    _as_data()
+    print(latex(table), end="")
+
+
+def write_csv(rows: Iterable[Row]) -> None:
+    _as_data()
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for position, row in enumerate(map(_flat, rows)):
         if position == 0:
             writer.writerow(row)
-        writer.writerow(map(_inert, row.values()))
+        writer.writerow(map(inert, row.values()))
 
 
 def write_parquet(rows: Iterable[Row]) -> None:
@@ -49,19 +59,12 @@ def _flat(row: Row) -> Row:
     return row | {key: json.dumps(row[key]) for key in _AS_JSON if row.get(key) is not None}
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
-
-
 def print_cells(sweep: Sweep, rows: Iterable[Row], most: int | None = None) -> None:
     table = cell_table(sweep, list(rows))
     print_table(table.header, table.rows[:most], table.text_columns)
 
 
-def print_trials(sweep: Sweep, rows: Iterable[Row]) -> None:
+def trial_table(sweep: Sweep, rows: Iterable[Row]) -> Table:
     variants, problems = variant_labels(sweep.cells), problem_labels(sweep.cells)
     header = ["trial id", "problem", "variant", "stop", "dim", "evaluations", "best f"]
     lines = [
@@ -74,4 +77,4 @@ def print_trials(sweep: Sweep, rows: Iterable[Row]) -> None:
         + [number(row[key]) for key in ("dim", "evaluations", "best_f")]
         for row in rows
     ]
-    print_table(header, lines, text_columns=4)
+    return Table(header, lines, text_columns=4)

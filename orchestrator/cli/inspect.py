@@ -29,6 +29,7 @@ class Format(StrEnum):
     JSON = "json"
     CSV = "csv"
     PARQUET = "parquet"
+    LATEX = "latex"
 
 
 @app.command()
@@ -43,13 +44,18 @@ def results(
     """Print a sweep's results."""
     from orchestrator.analysis.rows import cell_rows, trial_rows
     from orchestrator.cli import formats
+    from orchestrator.report.text import cell_table
     from orchestrator.store.folder import Folder
 
     folder = Folder(out)
     sweep = folder.sweep(name)
     rows = (trial_rows if per_trial else cell_rows)(folder, sweep)
-    if format == Format.TABLE:
-        (formats.print_trials if per_trial else formats.print_cells)(sweep, rows)
+    if format in (Format.TABLE, Format.LATEX):
+        table = (formats.trial_table if per_trial else cell_table)(sweep, list(rows))
+        if format == Format.LATEX:
+            formats.write_latex(table)
+        else:
+            terminal.print_table(*table.content)
     else:
         {"json": formats.write_json, "csv": formats.write_csv, "parquet": formats.write_parquet}[format](rows)
 
@@ -87,7 +93,7 @@ def list_names() -> None:
     from benchmarks.catalog import FAMILIES, METHODS
     from orchestrator.report.text import default_text, problem_table
 
-    terminal.print_table(*problem_table(FAMILIES.values()))
+    terminal.print_table(*problem_table(FAMILIES.values()).content)
     for method in METHODS.values():
         terminal.print_lines(["", f"{method.name}: {method.summary}"])
         rows = [

@@ -124,7 +124,7 @@ def replay(
 
     again = run_again(folder, trial_id)
     picture = again.trace_path.with_suffix(".png")
-    trial_figure(again.cell, again.number, again.thinned).savefig(picture, dpi=150)
+    trial_figure(again.cell, again.number, again.thinned).savefig(picture, dpi=240)
     print(again.trace_path, picture, sep="\n")
     ending = "{stop_reason} after {evaluations:,} evaluations, best f {best_f:.6g}".format(**again.outcome)
     if again.differences:

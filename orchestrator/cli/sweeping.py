@@ -47,7 +47,7 @@ def run_request(request: Request, how: How) -> Tally | None:
             terminal.say(
                 f"note: software has changed, so a run would first check {counted(len(doubtful), 'stored cell')}"
             )
-        terminal.print_table(*plan_table(sweep))
+        terminal.print_table(*plan_table(sweep).content)
         return None
     tally = execute([sweep], to, how)
     (sweep,) = tally.sweeps

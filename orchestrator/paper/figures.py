@@ -1,7 +1,6 @@
 """The paper's five figures, and the one that it lacks."""
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from orchestrator.analysis.samples import Sample
 from orchestrator.paper.claims import ELITIST
@@ -9,6 +8,7 @@ from orchestrator.paper.experiments import Evidence
 from orchestrator.report import plots
 from orchestrator.report.page import Picture
 from orchestrator.report.palette import plain_looks
+from orchestrator.report.style import Sheet, panels
 from orchestrator.report.trace_figure import draw_trace, kinds_legend
 from orchestrator.store import tables
 from orchestrator.store.folder import Dataset, Folder
@@ -64,7 +64,14 @@ def figures(folder: Folder, evidence: Evidence) -> list[Picture]:
     return [Picture("figure1", _traces(folder, evidence), caption)] + [
         Picture(
             name,
-            plots.scaling(samples, measure, plain_looks(list(dict.fromkeys(s.variant for s in samples)))),
+            plots.scaling(
+                samples,
+                measure,
+                plain_looks(list(dict.fromkeys(s.variant for s in samples))),
+                columns=3,
+                width=7,
+                height=1.5,
+            ),
             text,
         )
         for name, samples, measure, text in against_dim
@@ -72,21 +79,19 @@ def figures(folder: Folder, evidence: Evidence) -> list[Picture]:
     ]
 
 
-def _traces(folder: Folder, evidence: Evidence) -> Figure:
-    figure = Figure(figsize=(10.5, 5.8), layout="constrained")
+def _traces(folder: Folder, evidence: Evidence) -> Sheet:
     titles = {True: "With the discretised mean", False: "Without it"}
-    for row, (discretised, title) in zip(
-        figure.subfigures(2, squeeze=False).flat, titles.items(), strict=True
-    ):
-        row.suptitle(title, weight="bold", size=10)
+    labels = [title for title in titles.values() for _ in range(4)]
+    sheet, axes = panels(labels, kinds_legend("rd"), columns=4, height=1.3, left=0.55, gap=0.42)
+    for row, (discretised, title) in zip((axes[:4], axes[4:]), titles.items(), strict=True):
+        row[0].set_ylabel(title, weight="bold")
         for sample in evidence.samples("figure1", ELITIST, discretize_mean=discretised):
             (results,) = sample.cells
             typical = int(results.trial[np.argsort(results.evaluations)[len(results) // 2]])
             if (table := folder.trace_table(results.cell, typical, Dataset.FULL_TRACES)) is not None:
-                draw_trace(row.subplots(1, 4), tables.as_trace(table), 0.0, results.cell.kinds)
-    for above, below in zip(figure.axes[:4], figure.axes[4:], strict=False):
+                draw_trace(sheet, row, tables.as_trace(table), 0.0, results.cell.kinds)
+    for above, below in zip(axes[:4], axes[4:], strict=True):
         limits = (*above.get_ylim(), *below.get_ylim())
         for panel in (above, below):
             panel.set_ylim(min(limits), max(limits))
-    figure.legend(handles=kinds_legend("rd"), loc="outside lower right", ncols=2)
-    return figure
+    return sheet

@@ -37,7 +37,9 @@ def write_reproduction(folder: Folder, sweeps: dict[str, Sweep], quick: bool, in
     claims = judge(evidence)
     pictures = figures(folder, evidence)
     for picture in pictures if quick else ():
-        picture.figure.suptitle("Reduced run", x=0.005, ha="left", color="grey", size=8)
+        picture.figure.suptitle(
+            "Reduced run", x=0.995, y=0.005, ha="right", va="bottom", color="grey", size=6
+        )
     table = Table(
         ["§", "claim", "verdict", "evidence"],
         [[c.section, c.claim, verdict(c), c.evidence] for c in claims],

@@ -1,24 +1,28 @@
-"""A page: one HTML file that needs no other, with each figure also saved as PNG and PDF."""
+"""A page: one HTML file that needs no other, with each figure also saved as PNG, PDF and CSV, and tables as LaTeX."""
 
 import base64
+import csv
 import io
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import jinja2
-from matplotlib.figure import Figure
 
 from orchestrator.constants import __version__
-from orchestrator.report.text import Table
+from orchestrator.report.latex import latex
+from orchestrator.report.style import DPI, Sheet
+from orchestrator.report.text import Table, inert
 from orchestrator.store.files import write_atomically
 
 MOST_ROWS = 3000
+UNFOLDED_ROWS = 14
 
 
 @dataclass(frozen=True)
 class Picture:
     name: str  # of its files; never a user's text
-    figure: Figure
+    figure: Sheet
     caption: str
 
 
@@ -38,13 +42,30 @@ class Page:
     sections: list[Section]
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for section in self.sections for block in section.blocks]
+
+    @property
+    def pictures(self) -> list[Picture]:
+        return [block for block in self.blocks if isinstance(block, Picture)]
+
 
 def write_page(page: Page, folder: Path) -> Path:
-    pictures = [block for section in page.sections for block in section.blocks if isinstance(block, Picture)]
-    images = {picture.name: base64.b64encode(_save(picture, folder)).decode() for picture in pictures}
-    for old in (*folder.glob("*.png"), *folder.glob("*.pdf")):
-        if old.stem not in images:
-            old.unlink()
+    files = {name: content for picture in page.pictures for name, content in _files(picture).items()}
+    tables = [block for block in page.blocks if isinstance(block, Table) and block.name]
+    files |= {f"table-{table.name}.tex": latex(table).encode() for table in tables}
+    earlier = [
+        image.with_suffix(ending) for image in folder.glob("*.png") for ending in (".png", ".pdf", ".csv")
+    ]
+    for old in (*earlier, *folder.glob("table-*.tex")):
+        if old.name not in files:
+            old.unlink(missing_ok=True)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    images = {
+        picture.name: base64.b64encode(files[f"{picture.name}.png"]).decode() for picture in page.pictures
+    }
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("orchestrator.report", ""),
         autoescape=True,
@@ -52,17 +73,20 @@ def write_page(page: Page, folder: Path) -> Path:
         lstrip_blocks=True,
     )
     html = templates.get_template("page.html").render(
-        page=page, images=images, most_rows=MOST_ROWS, version=__version__
+        page=page, images=images, most_rows=MOST_ROWS, unfolded_rows=UNFOLDED_ROWS, version=__version__
     )
     write_atomically(folder / "report.html", html.encode())
     return folder / "report.html"
 
 
-def _save(picture: Picture, folder: Path) -> bytes:
-    png, pdf = io.BytesIO(), io.BytesIO()
-    picture.figure.savefig(png, format="png", dpi=160)
-    picture.figure.set_layout_engine("none")  # it is laid out now, and doing that again is slow
+def _files(picture: Picture) -> dict[str, bytes]:
+    png, pdf, numbers = io.BytesIO(), io.BytesIO(), io.StringIO()
+    picture.figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
     picture.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    write_atomically(folder / f"{picture.name}.png", png.getvalue())
-    write_atomically(folder / f"{picture.name}.pdf", pdf.getvalue())
-    return png.getvalue()
+    rows = (
+        ["" if isinstance(value, float) and math.isnan(value) else inert(value) for value in row]
+        for row in picture.figure.numbers
+    )
+    csv.writer(numbers, lineterminator="\n").writerows([Sheet.HEADER, *rows])
+    contents = {"png": png.getvalue(), "pdf": pdf.getvalue(), "csv": numbers.getvalue().encode()}
+    return {f"{picture.name}.{ending}": content for ending, content in contents.items()}

@@ -24,7 +24,7 @@ _DASHES: tuple[Any, ...] = (
     (0, (8, 2)),
     (0, (3, 1, 1, 1, 1, 1)),
 )
-_MARKERS = "os^DvPX"
+MARKERS = "os^DvPX"
 
 
 class Look(NamedTuple):
@@ -74,9 +74,9 @@ def _looks(groups: list[list[str]], ramp: bool) -> Looks:
         for place, label in enumerate(labels):
             # MLflow has no line styles, so the second factor also makes the colour paler.
             pale = place / max(len(labels) - 1, 1) * min(0.2 * len(labels), 0.35 if ramp else 0.6)
-            style = place if 1 < widest <= 4 else 0 if ramp else position
+            style = place if 1 < widest <= len(_DASHES) else 0 if ramp else position
             colour = "#{:02x}{:02x}{:02x}".format(*np.round(hue + (255 - hue) * pale).astype(int))
-            looks[label] = Look(colour, _DASHES[style % len(_DASHES)], _MARKERS[position % len(_MARKERS)])
+            looks[label] = Look(colour, _DASHES[style % len(_DASHES)], MARKERS[position % len(MARKERS)])
     return looks
 
 

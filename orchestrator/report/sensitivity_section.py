@@ -1,13 +1,14 @@
 """A sensitivity analysis as figures, and as a section of a page."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from optimizer.arrays import Floats
 from orchestrator.analysis.sensitivity import Sensitivity
@@ -17,8 +18,8 @@ from orchestrator.analysis.sensitivity.tuning import MAP_BINS, Curve, bins_of, h
 from orchestrator.plan.labels import show
 from orchestrator.report import sensitivity_text as text
 from orchestrator.report.page import Block, Picture, Section
-from orchestrator.report.palette import COLOURS
-from orchestrator.report.style import literal, panels, plain_log_axis
+from orchestrator.report.palette import COLOURS, MARKERS
+from orchestrator.report.style import Sheet, label_logarithmically, literal, log_axis, panels
 
 MOST_MAPS = 6
 MOST_PANELS = 24
@@ -35,7 +36,11 @@ def sensitivity_section(findings: Sensitivity) -> Section:
         blocks.append(
             Picture("shares", _shares_figure(design, shares), "Shares of variance, with 95% intervals.")
         )
-    caption = "The response to each option, averaged over the others, with a 95% band. The default is dotted."
+    relative = ", over that of an average setting" * design.is_cost
+    caption = (
+        f"The response to each option{relative}, averaged over the other options, with its 95% interval. "
+        "A default that is near is dotted."
+    )
     blocks.append(Picture("response-curves", _curves_figure(design, findings.curves), caption))
     if len(ranked) > 1:
         caption = (
@@ -53,81 +58,102 @@ def sensitivity_section(findings: Sensitivity) -> Section:
 
 def _response_label(design: Design) -> str:
     if design.is_cost:
-        return "evaluations / those of an average setting"
+        return "relative evaluations"
     return "best value" if len(design.blocks) == 1 else "best value, standardised"
 
 
-def _shares_figure(design: Design, shares: Shares) -> Figure:
-    figure = Figure(figsize=(6, 1.2 + 0.4 * len(design.factors)), layout="constrained")
-    panel = figure.add_subplot()
+def _shares_figure(design: Design, shares: Shares) -> Sheet:
     order = np.argsort(shares.total[:, 0])
-    for offset, label, indices, colour in (
-        (0.2, "first order", shares.first_order[order], COLOURS[0]),
-        (-0.2, "total", shares.total[order], COLOURS[4]),
-    ):
+    names = [design.factors[i].name for i in order]
+    kinds = (
+        ("first order", shares.first_order[order], COLOURS[0]),
+        ("total", shares.total[order], COLOURS[4]),
+    )
+    legend = [Patch(color=colour, label=label) for label, _, colour in kinds]
+    left = 0.15 + 0.056 * min(max(map(len, names)), 24)
+    sheet, (panel,) = panels([""], legend, height=0.1 + 0.25 * len(names), left=left)
+    for offset, (label, indices, colour) in zip((0.2, -0.2), kinds, strict=True):
         reach = np.abs(indices[:, 1:] - indices[:, :1]).T
-        panel.barh(
-            np.arange(len(order)) + offset,
-            indices[:, 0],
-            0.38,
-            xerr=reach,
-            color=colour,
-            label=label,
-            zorder=2,
-        )
-    panel.set_yticks(range(len(order)), [literal(design.factors[i].name) for i in order])
+        places = np.arange(len(order)) + offset
+        panel.barh(places, indices[:, 0], 0.38, xerr=reach, color=colour, error_kw={"linewidth": 0.7})
+        sheet.note(panel, label, names, *indices.T)
+    panel.set_yticks(range(len(order)), [literal(name, 24) for name in names])
     panel.set(xlabel="share of the variance between settings", xlim=(0, None))
-    panel.legend(loc="lower right")
-    return figure
+    return sheet
 
 
-def _draw_curve(panel: Axes, design: Design, curve: Curve, colour: object) -> Floats:
+def _draw_curve(sheet: Sheet, panel: Axes, design: Design, curve: Curve, series: str, **style: Any) -> Floats:
     """Returns where its points lie along the axis."""
     factor = curve.factor
     middle, low, high = np.array([text.in_users_units(design, point) for point in curve.points]).T
     if factor.positions is None:
         places = np.arange(len(curve.bins), dtype=float)
-        panel.errorbar(places, middle, [middle - low, high - middle], fmt="o", color=colour, capsize=3)
-        labels = [literal(text.span(factor, levels), 14) for levels in curve.bins]
-        panel.set_xticks(places, labels, rotation=45 if len(places) > 4 else 0)
+        panel.errorbar(places, middle, [middle - low, high - middle], linestyle="", capsize=2, **style)
+        labels = [text.span(factor, levels) for levels in curve.bins]
+        sheet.note(panel, series, labels, middle, low, high)
+        slanted: Any = (
+            {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if len("".join(labels)) > 18 else {}
+        )
+        panel.set_xticks(places, [literal(label, 16, 1) for label in labels], **slanted)
         panel.set_xlim(-0.5, len(places) - 0.5)
     else:
         places = np.array([np.median(factor.positions[levels]) for levels in curve.bins])
-        panel.plot(places, middle, "o-", color=colour, markersize=3)
-        panel.fill_between(places, low, high, color=colour, alpha=0.18, linewidth=0)
+        sheet.curve(panel, series, places, middle, (low, high), **style)
         if places[0] > 0 and np.median(places) < 0.35 * (places[0] + places[-1]):
-            panel.set_xscale("log")
-            plain_log_axis(panel.xaxis)
+            log_axis(panel, "x")
         if (
             isinstance(factor.default, float)
             and 2 * places[0] - places[-1] <= factor.default <= 2 * places[-1]
         ):
-            panel.axvline(factor.default, color="grey", linestyle=":", linewidth=1)
-    panel.set_xlabel(literal(factor.name + (f" = x{factor.unit}" if factor.unit else "")))
+            panel.axvline(factor.default, color="grey", linestyle=":", linewidth=0.7)
     return places
 
 
-def _curves_figure(design: Design, curves: tuple[Curve, ...]) -> Figure:
-    figure, axes = panels(len(curves))
+def _axis_name(factor: Factor) -> str:
+    return factor.name + (f" = x{factor.unit}" if factor.unit else "")
+
+
+def _room_below(factors: list[Factor]) -> float:
+    return 0.55 if any(factor.positions is None for factor in factors) else 0.32
+
+
+def _curves_figure(design: Design, curves: tuple[Curve, ...]) -> Sheet:
+    rates: Any = {"color": COLOURS[1], "marker": "s", "linestyle": "--", "markerfacecolor": "none"}
+    legend = [Line2D([], [], color=COLOURS[0], marker="o", label=f"{_response_label(design)} (left)")]
+    legend += [Line2D([], [], label="success rate (right)", **rates)] if design.is_cost else []
+    titles = [_axis_name(curve.factor) for curve in curves]
+    sheet, axes = panels(
+        titles, legend, left=0.42, gap=0.65, right=0.3, below=_room_below(design.factors) - 0.1
+    )
     for panel, curve in zip(axes, curves, strict=True):
-        places = _draw_curve(panel, design, curve, COLOURS[0])
+        places = _draw_curve(
+            sheet, panel, design, curve, _response_label(design), color=COLOURS[0], marker="o"
+        )
         if design.is_cost:
-            rates = panel.twinx()
-            rates.plot(places, curve.success_rate, "s--", color=COLOURS[2], markersize=3, linewidth=0.9)
-            rates.set_ylim(0, 1.05)
-            rates.grid(visible=False)
-            rates.tick_params(colors=COLOURS[2])
-            rates.set_ylabel("success rate", color=COLOURS[2])
+            right = panel.twinx()
+            right.set(label=panel.get_label(), ylim=(0, 1.05), yticks=[0, 0.5, 1])
+            sheet.curve(right, "success rate", places, curve.success_rate, **rates)
+            right.grid(visible=False)
+            right.tick_params(colors=COLOURS[1])
     bottoms, tops = zip(*(panel.get_ylim() for panel in axes), strict=True)
     for panel in axes:
         panel.set_ylim(min(bottoms), max(tops))  # one scale, so that a flat curve looks flat
-    figure.supylabel(_response_label(design), color=COLOURS[0], size=9)
-    return figure
+    return sheet
 
 
-def _maps_figure(design: Design, ranked: list[Factor]) -> Figure:
+def _maps_figure(design: Design, ranked: list[Factor]) -> Sheet:
     pairs = list(itertools.combinations(ranked[:4], 2))[:MOST_MAPS]
-    figure, axes = panels(len(pairs), height=3.0)
+    titles = [f"{rows.name} and {columns.name}" for rows, columns in pairs]
+    sheet, axes = panels(
+        titles,
+        columns=min(len(pairs), 3),
+        width=1.5 + 2 * min(len(pairs), 3),
+        height=1.5,
+        left=0.75,
+        gap=0.8,
+        below=0.55,
+        right=0.8,
+    )
     maps = [heat_map(design, *pair) for pair in pairs]
     responses = [10**response if design.is_cost else response for response, _ in maps]
     norm = (LogNorm if design.is_cost else Normalize)(
@@ -137,35 +163,44 @@ def _maps_figure(design: Design, ranked: list[Factor]) -> Figure:
         image = panel.imshow(response, "viridis_r", norm, origin="lower", aspect="auto")
         for axis, factor in ((panel.yaxis, rows), (panel.xaxis, columns)):
             middles = [factor.levels[levels[len(levels) // 2]] for levels in bins_of(factor, MAP_BINS)]
-            axis.set_ticks(range(len(middles)), [literal(show(level, 2), 14) for level in middles], size=8)
+            axis.set_ticks(range(len(middles)), [literal(show(level, 4), 10, 1) for level in middles])
             axis.set_label_text(literal(factor.name))
+        names = [[text.span(f, levels) for levels in bins_of(f, MAP_BINS)] for f in (rows, columns)]
+        for name, values, solved in zip(names[0], response, rates, strict=True):
+            sheet.note(panel, f"{rows.name}={name}", names[1], values)
+            if design.is_cost:
+                sheet.note(panel, f"{rows.name}={name}: success rate", names[1], solved)
         panel.tick_params(axis="x", labelrotation=30)
         panel.grid(visible=False)
         for (i, j), rate in np.ndenumerate(rates) if design.is_cost and rates.size <= 64 else ():
             if np.isfinite(rate):
                 colour = "white" if norm(response[i, j]) > 0.45 else "black"
-                panel.text(j, i, f"{rate:.2f}", ha="center", va="center", size=7, color=colour)
-    bar = figure.colorbar(image, ax=axes, label=_response_label(design), shrink=0.8)
+                panel.text(j, i, f"{rate:.2f}", ha="center", va="center", size=5.5, color=colour)
+    place = axes[-1].get_position()
+    strip = sheet.add_axes(
+        (1 - 0.7 / sheet.get_figwidth(), place.y0, 0.08 / sheet.get_figwidth(), place.height)
+    )
+    sheet.colorbar(image, strip, label=_response_label(design))
     if design.is_cost:
-        plain_log_axis(bar.ax.yaxis)
-    return figure
+        label_logarithmically(strip.yaxis)
+    return sheet
 
 
-def _by_problem_figure(design: Design, factor: Factor) -> Figure:
+def _by_problem_figure(design: Design, factor: Factor) -> Sheet:
     problems = list(dict.fromkeys(problem for problem, _ in design.blocks))[:MOST_PANELS]
     dims = sorted({dim for _, dim in design.blocks})
-    colours = dict(zip(dims, colormaps["viridis"](np.linspace(0, 0.85, len(dims))), strict=True))
-    figure, axes = panels(len(problems), height=2.3)
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(dims)))
+    styles: Any = {
+        dim: {"color": colours[k], "marker": MARKERS[k % len(MARKERS)]} for k, dim in enumerate(dims)
+    }
+    legend = [Line2D([], [], label=f"N = {dim}", **style) for dim, style in styles.items()]
+    sheet, axes = panels(problems, legend, left=0.55, gap=0.55, below=_room_below([factor]))
     for block, (problem, dim) in enumerate(design.blocks):
         if problem in problems:
-            alone = design.of_block(block)
-            _draw_curve(axes[problems.index(problem)], alone, response_curve(alone, factor), colours[dim])
-    for panel, problem in zip(axes, problems, strict=True):
-        panel.set_title(literal(problem))
+            alone, panel = design.of_block(block), axes[problems.index(problem)]
+            _draw_curve(sheet, panel, alone, response_curve(alone, factor), f"N = {dim}", **styles[dim])
+    for panel in axes:
+        panel.set(xlabel=literal(_axis_name(factor)), ylabel=_response_label(design.of_block(0)))
         if design.is_cost:
-            panel.set_yscale("log")
-            plain_log_axis(panel.yaxis)
-    figure.supylabel(_response_label(design.of_block(0)), size=9)
-    handles = [Line2D([], [], color=colour, label=f"N = {dim}") for dim, colour in colours.items()]
-    figure.legend(handles=handles, loc="outside lower center", ncols=min(len(dims), 6))
-    return figure
+            log_axis(panel, "y")
+    return sheet

@@ -85,7 +85,7 @@ def factor_table(findings: Sensitivity) -> Table:
                 default_of(factor),
             ]
         )
-    return Table(["factor", "first order", "total", "best at", "as good", "default"], rows, 5)
+    return Table(["factor", "first order", "total", "best at", "as good", "default"], rows, 5, "factors")
 
 
 def verdict(choice: Choice) -> list[str]:
@@ -97,8 +97,9 @@ def verdict(choice: Choice) -> list[str]:
         lines.append(
             f"On the seeds that did not pick it, it has {_estimate(design, choice.score)} {unit}{rate}."
         )
+        others = len(design.settings) - 1
         lines.append(
-            f"{len(choice.as_good)} of {len(design.settings)} settings are not measurably worse there."
+            f"Not measurably worse there: {len(choice.as_good) - 1} of {counted(others, 'other setting')}."
         )
     if design.default_setting == choice.winner:
         lines.append("The best setting is the default.")
@@ -128,7 +129,7 @@ def block_table(findings: Sensitivity) -> Table:
         if is_cost
         else ["value on other seeds", "default − best"]
     )
-    return Table(["problem", "best setting", "dim", *scored], rows, 2)
+    return Table(["problem", "best setting", "dim", *scored], rows, 2, "best-settings")
 
 
 def _setting(choice: Choice) -> str:

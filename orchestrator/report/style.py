@@ -1,68 +1,216 @@
-"""How every figure looks. Figures are made without pyplot, so no window or global figure is involved."""
+"""How every figure looks: a sheet of panels, one column or one page of a paper wide, that keeps its numbers.
 
+Sheets are made without pyplot. Their margins are fixed and their ticks are plain text, since fitting
+margins and typesetting exponents would take most of a report's time.
+"""
+
+import io
+import math
 import textwrap
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from orchestrator.report.palette import Look, Looks
 
-mpl.rcParams.update(
-    {
-        "font.size": 9,
-        "axes.titlesize": 9.5,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.grid": True,
-        "axes.formatter.use_mathtext": True,
-        "grid.color": "#e6e6e6",
-        "grid.linewidth": 0.6,
-        "legend.frameon": False,
-        "lines.linewidth": 1.4,
-        "lines.markersize": 4,
-        "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
-    }
-)
+STYLE: Any = {
+    "font.size": 6.5,
+    "axes.titlesize": 7,
+    "axes.titlepad": 3,
+    "axes.titley": 1.0,
+    "axes.labelpad": 2,
+    "axes.linewidth": 0.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.limits": (-4, 6),
+    "grid.color": "#e6e6e6",
+    "grid.linewidth": 0.4,
+    "legend.frameon": False,
+    "legend.handlelength": 2.6,
+    "legend.columnspacing": 1,
+    "legend.labelspacing": 0.3,
+    "lines.linewidth": 0.9,
+    "lines.markersize": 2.8,
+    "lines.markeredgewidth": 0.6,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    **{
+        f"{axis}tick.major.{key}": size
+        for axis in "xy"
+        for key, size in (("size", 2), ("width", 0.5), ("pad", 1.5))
+    },
+}
+COLUMN = 3.5  # inches, like all the lengths here
+DPI = 220
+_LETTER, _LINE = 0.052, 0.118
+_RIGHT, _ABOVE, _BELOW = 0.1, 0.3, 0.32
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
 warnings.filterwarnings("ignore", message="Glyph .* missing from font")
 
 
-def line_style(look: Look, markers: bool = False) -> dict[str, Any]:
-    return {"color": look.colour, "linestyle": look.dashes} | ({"marker": look.marker} if markers else {})
+class Sheet(Figure):
+    """`numbers` has a row for each point that is drawn: its panel, its series, x, y and the ends of y's band."""
+
+    HEADER = ("panel", "series", "x", "y", "low", "high")
+
+    def __init__(self, **keywords: Any) -> None:
+        mpl.rcParams.update(STYLE)
+        super().__init__(**keywords)
+        self.numbers: list[tuple[Any, ...]] = []
+
+    def note(
+        self, panel: Axes, series: str, x: Any, y: Any, low: Any = math.nan, high: Any = math.nan
+    ) -> None:
+        columns = [values.ravel().tolist() for values in np.broadcast_arrays(x, y, low, high)]
+        self.numbers += [(panel.get_label(), series, *row) for row in zip(*columns, strict=True)]
+
+    def curve(
+        self,
+        panel: Axes,
+        series: str,
+        x: Any,
+        y: Any,
+        band: Any = (),
+        shaded: bool = True,
+        **style: Any,
+    ) -> None:
+        self.note(panel, series, x, y, *band)
+        drawn = [np.where(np.abs(values) < 1e300, values, np.nan) for values in (y, *band)]
+        (line,) = panel.plot(x, drawn[0], label=literal(series, 60), **style)
+        if len(band) and shaded:
+            panel.fill_between(x, drawn[1], drawn[2], color=line.get_color(), alpha=0.16, linewidth=0)
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        with mpl.rc_context(STYLE):
+            super().savefig(*arguments, **keywords)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=DPI)
+        return image.getvalue()
 
 
-def literal(text: str, width: int = 44) -> str:
+def panels(
+    titles: Sequence[str],
+    legend: Sequence[Artist] = (),
+    *,
+    columns: int = 0,
+    width: float = 0,
+    height: float = 0,
+    left: float = 0.5,
+    gap: float = 0.5,
+    above: float = 0,
+    below: float = _BELOW,
+    right: float = _RIGHT,
+) -> tuple[Sheet, list[Axes]]:
+    """Up to eight fit one column. No panel is left alone in its row."""
+    count = len(titles)
+    columns = min(
+        columns or (1 if count in (1, 3) else 2 if count <= 8 and count % 2 == 0 else _even_columns(count)),
+        count,
+    )
+    rows, width = -(-count // columns), width or COLUMN * max(columns / 2, 1)
+    height = height or (2.0 if count == 1 else 1.15)
+    longest = max((len(line) for handle in legend for line in str(handle.get_label()).split("\n")), default=0)
+    across = max(min(len(legend), int(width / (0.34 + _LETTER * longest))), 1)
+    lines = max((str(handle.get_label()).count("\n") + 1 for handle in legend), default=0)
+    legend_height = _LINE * lines * -(-len(legend) // across) + 0.1 * bool(legend)
+    inner = (width - left - right - gap * (columns - 1)) / columns
+    wrapped = [literal(title, int((inner + 0.3) / 0.056), 2) for title in titles]
+    above = above or (_ABOVE if any("\n" in title for title in wrapped) else _ABOVE - _LINE)
+    sheet = Sheet(figsize=(width, whole := rows * (above + height + below) + legend_height))
+    for position, title in enumerate(titles):
+        row, column = divmod(position, columns)
+        x, y = left + column * (inner + gap), whole - (row + 1) * (above + height + below) + below
+        panel = sheet.add_axes((x / width, y / whole, inner / width, height / whole), label=title)
+        panel.set_title(wrapped[position])
+        panel.locator_params(nbins=4)
+    if legend:
+        sheet.legend(
+            legend,
+            [str(handle.get_label()) for handle in legend],
+            loc="lower center",
+            ncols=across,
+            borderaxespad=0.1,
+        )
+    return sheet, list(sheet.axes)
+
+
+def _even_columns(count: int) -> int:
+    return min((4, 3), key=lambda columns: -count % columns)
+
+
+def line_style(look: Look) -> dict[str, Any]:
+    return {"color": look.colour, "linestyle": look.dashes, "marker": look.marker}
+
+
+def legend_of(looks: Looks) -> list[Line2D]:
+    return [Line2D([], [], label=literal(label, 56), **line_style(look)) for label, look in looks.items()]
+
+
+def literal(text: str, width: int = 44, lines: int = 3) -> str:
     """A user's text, kept from being read as mathematics."""
-    return textwrap.fill(text, width, max_lines=3, break_on_hyphens=False).replace("$", r"\$")
-
-
-def panels(count: int, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(max(3.2 * columns, 5.2), max(height * rows, 3.2) + 0.4))
-    figure.set_layout_engine("constrained", hspace=0.07, wspace=0.04)
-    return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
-
-
-def legend_below(figure: Figure, looks: Looks, markers: bool = False) -> None:
-    labels, handles = list(looks), [Line2D([], [], **line_style(look, markers)) for look in looks.values()]
-    fitting = int(figure.get_figwidth() / (0.7 + 0.07 * min(max(map(len, labels)), 60)))
-    columns = max(min(len(labels), fitting), 1)
-    figure.set_figheight(figure.get_figheight() + 0.2 * (len(labels) // columns))
-    figure.legend(
-        handles, [literal(label, 60) for label in labels], loc="outside lower center", ncols=columns
+    return textwrap.fill(text, width, max_lines=lines, break_on_hyphens=False, placeholder="…").replace(
+        "$", r"\$"
     )
 
 
-def plain_log_axis(axis: Axis) -> None:
-    """Label a log axis with ordinary numbers, at as many round places as it has room for."""
-    low, high = axis.get_view_interval()
-    steps = (1,) if high > 60 * low else (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(LogLocator(subs=steps) if high > 2.5 * low else MaxNLocator(5))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    axis.set_minor_formatter(NullFormatter())
+def log_axis(panel: Axes, name: str) -> None:
+    """Make "x" or "y" logarithmic, once its data are drawn."""
+    getattr(panel, f"set_{name}scale")("log")
+    label_logarithmically(getattr(panel, f"{name}axis"))
+
+
+def label_logarithmically(axis: Axis) -> None:
+    low, high = sorted(axis.get_view_interval())
+    decades = math.log10(high) - math.log10(low)
+    if decades > 1.8:
+        stride = math.ceil(decades / 5.5)
+        powers = np.arange(math.ceil(math.log10(low) / stride), math.log10(high) / stride) * stride
+        axis.set_major_locator(FixedLocator((10.0**powers).tolist()))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.7 else MaxNLocator(4))
+    is_plain = low >= 1e-3 and high < 1e5
+    axis.set_major_formatter(
+        FuncFormatter(lambda value, _: f"{value:,.10g}" if is_plain else with_exponent(value))
+    )
+    axis.set_minor_locator(NullLocator())
+
+
+def with_exponent(value: float) -> str:
+    factor, _, exponent = f"{value:.2e}".partition("e")
+    factor = factor.rstrip("0").rstrip(".")
+    return ("" if factor == "1" else f"{factor}·") + power_of_ten(int(exponent))
+
+
+def power_of_ten(exponent: float, _: int | None = None) -> str:
+    return "10" + str(round(exponent)).translate(_RAISED)
+
+
+def count_axis(axis: Axis) -> None:
+    """For evaluations, short enough for a narrow panel."""
+
+    def short(value: float, _: int | None) -> str:
+        unit, size = next(((u, s) for u, s in (("G", 1e9), ("M", 1e6), ("k", 1e3)) if value >= s), ("", 1))
+        return f"{value / size:g}{unit}"
+
+    axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=True))
+    axis.set_major_formatter(FuncFormatter(short))
+
+
+def is_wide_and_positive(axes: Sequence[Axes]) -> bool:
+    """Whether these siblings want a log axis for y. They all get one, or none does."""
+    limits = [panel.dataLim for panel in axes if np.isfinite(panel.dataLim.y1)]
+    return all(box.y0 >= 0 and box.y1 > 0 for box in limits) and any(
+        box.minposy < box.y1 / 10 for box in limits
+    )

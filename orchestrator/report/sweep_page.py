@@ -1,48 +1,64 @@
-"""The report on any sweep."""
+"""The report on any sweep. It opens with the answer, and details follow."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from orchestrator.analysis import sensitivity
-from orchestrator.analysis.comparison import LEVEL, MOST_IN_PAIRS, compare_all, standings
+from orchestrator.analysis.curves import cell_curves
 from orchestrator.analysis.ecdf import targets_reached
-from orchestrator.analysis.results import CellResults, read_sweep
+from orchestrator.analysis.judgement import Judgement, judge
+from orchestrator.analysis.results import CellResults, read_results
 from orchestrator.analysis.samples import Sample, by_problem_and_dim, samples_of
 from orchestrator.analysis.summary import summarize
+from orchestrator.plan.narrowing import find_variant, narrowed
 from orchestrator.plan.sweep import Sweep
-from orchestrator.report import plots
+from orchestrator.report import answer, plots, progress_figures
+from orchestrator.report.answer_figure import MOST_ROWS, answer_figure
 from orchestrator.report.page import Block, Page, Picture, Section
 from orchestrator.report.palette import Looks, looks_of
+from orchestrator.report.progress_figures import Traced, shown_length
 from orchestrator.report.sensitivity_section import sensitivity_section
-from orchestrator.report.text import Table, cell_table, counted, interval, number, p_value, share
-from orchestrator.store.folder import Dataset, Folder
+from orchestrator.report.text import Table, cell_table, counted, group_name, interval, listed, number, share
+from orchestrator.store.folder import Folder
 
-MOST_LINES = 16
 MOST_PANELS = 24
-BUDGETS_A_DIMENSION = (10, 30, 100, 300, 1_000, 10_000)
+MOST_TRACED = 2  # problems and dimensions with a figure of the four traces
+BUDGETS_A_DIMENSION = (10, 30, 100, 300, 1_000, 3_000, 10_000)
 
 
-def sweep_page(folder: Folder, sweep: Sweep) -> Page:
-    cells = read_sweep(folder, sweep)
-    samples = samples_of(cells)
-    warnings = incompleteness(cells)
-    summaries = [summarize(results) | {"target": results.cell.target} for results in cells]
-    note = "Evaluations are over the successful trials. ERT is all evaluations spent, over the successes."
-    sections = [Section("Cells", [note, cell_table(sweep, summaries)])]
+def sweep_page(
+    folder: Folder, sweep: Sweep, baseline: str | None = None, only: Mapping[str, Any] | None = None
+) -> Page:
+    planned = narrowed(sweep.cells, only or {})
+    baseline = None if baseline is None else find_variant(sweep.cells, planned, baseline)
+    cells = [read_results(folder, cell) for cell in planned]
+    samples, warnings = samples_of(cells, sweep.cells), incompleteness(cells)
+    if baseline and all(sample.variant != baseline for sample in samples):
+        warnings.append(f"The baseline, {baseline}, has no finished trial yet.")
+        baseline = None
+    sections = [Section("What was run", [answer.what_was_run(folder, planned)])]
     if samples:
-        drawn = _few_enough(samples, warnings)
-        shown = {sample.variant for sample in drawn}
-        looks = {label: look for label, look in looks_of(sweep.cells).items() if label in shown}
+        judgement = judge(samples, baseline)
+        drawn, looks = _few_enough(sweep, samples, judgement, warnings)
         sections += [
+            Section("The answer", [*answer.sentences(judgement, baseline), answer_figure(judgement)]),
+            _verdicts(judgement),
             _convergence(folder, drawn, looks),
             _run_times(folder, drawn, looks),
             _scaling(drawn, looks),
         ]
-        sections += [_expected_running_times(samples), _comparisons(samples)]
         findings = sensitivity.analyse(cells)
         if findings.design and [factor.name for factor in findings.design.factors] != ["optimizer"]:
             sections.append(sensitivity_section(findings))
-    done = sum(map(len, cells))
-    lead = f"{counted(len(cells), 'cell')}, with {done:,} of {counted(sweep.trials, 'trial')} done."
+        sections.append(_expected_running_times(samples))
+    summaries = [summarize(r) | {"target": r.cell.target, "cell_id": r.cell.id} for r in cells]
+    note = "Evaluations are over the successful trials. ERT is all evaluations spent, over the successes."
+    sections.append(Section("Cells", [note, cell_table(sweep, summaries)]))
+    done, trials = sum(map(len, cells)), sum(cell.trials for cell in planned)
+    narrowing = f" of the sweep's {len(sweep.cells):,}" if len(cells) < len(sweep.cells) else ""
+    lead = f"{counted(len(cells), 'cell')}{narrowing}, with {done:,} of {counted(trials, 'trial')} done."
     return Page(f"Sweep {sweep.name}", lead, [section for section in sections if section.blocks], warnings)
 
 
@@ -59,14 +75,17 @@ def incompleteness(cells: list[CellResults]) -> list[str]:
     return warnings
 
 
-def _few_enough(samples: list[Sample], warnings: list[str]) -> list[Sample]:
-    variants = standings(samples)
-    if len(variants) > MOST_LINES:
+def _few_enough(
+    sweep: Sweep, samples: list[Sample], judgement: Judgement, warnings: list[str]
+) -> tuple[list[Sample], Looks]:
+    shown = [standing.variant for standing in judgement.standings]
+    if len(shown) > MOST_ROWS:
         warnings.append(
-            f"Of {len(variants):,} variants, the figures that compare them show the 8 that rank best."
+            f"Of {len(shown):,} variants, curves are drawn for the 8 that rank best. --only picks others."
         )
-        samples = [sample for sample in samples if sample.variant in variants[:8]]
-    return samples
+        shown = [*shown[:8], judgement.reference]
+    looks = {label: look for label, look in looks_of(sweep.cells).items() if label in shown}
+    return [sample for sample in samples if sample.variant in looks], looks
 
 
 def _for_panels(samples: list[Sample]) -> tuple[list[Sample], str]:
@@ -77,70 +96,107 @@ def _for_panels(samples: list[Sample]) -> tuple[list[Sample], str]:
         dims.pop()
     kept = [group for group in groups if group[1] in dims][:MOST_PANELS]
     remark = (
-        f" Shown are {len(kept)} of {len(groups)} problems and dimensions." if len(kept) < len(groups) else ""
+        f" Shown are {len(kept)} of {len(groups)} problems and dimensions; --only picks others."
+        if len(kept) < len(groups)
+        else ""
     )
     return [sample for sample in samples if (sample.problem, sample.dim) in kept], remark
 
 
+def _verdicts(judgement: Judgement) -> Section:
+    blocks: list[Block] = []
+    if judgement.comparisons and len(judgement.groups) > 1:
+        overall = (
+            f"Over all problems and dimensions, beside {judgement.reference}. Places are by ERT, or by the median best "
+            "value where there is no success. P(ahead) is the chance that a trial beats one of the reference's, and "
+            "is tested within the problems by van Elteren's test."
+        )
+        blocks += [overall, answer.ranking(judgement)]
+    if judgement.comparisons:
+        blocks += [f"On each problem and dimension. {answer.METHOD}", answer.comparisons(judgement)]
+    return Section("Verdicts", blocks)
+
+
 def _scaling(samples: list[Sample], looks: Looks) -> Section:
-    groups = by_problem_and_dim(samples)
-    problems = [problem for problem, _ in groups]
+    problems = [problem for problem, _ in by_problem_and_dim(samples)]
     scaled = list(dict.fromkeys(problem for problem in problems if problems.count(problem) > 1))[:MOST_PANELS]
     solved = {sample.problem for sample in samples if sample.success.any()}
-    blocks: list[Block] = []
-    for name, measure, wanted, caption in (
-        ("scaling", plots.ERT, solved, "ERT with its 95% interval. Any numbers are success rates below one."),
-        (
-            "scaling-best",
-            plots.BEST_VALUE,
-            set(problems) - solved,
-            "The best value, less any known optimum: quartiles.",
-        ),
-    ):
-        if shown := [sample for sample in samples if sample.problem in scaled and sample.problem in wanted]:
-            blocks.append(Picture(name, plots.scaling(shown, measure, looks), caption))
-    return Section("Scaling with N", blocks)
+    has_bands, blocks = len(looks) <= plots.MOST_WITH_BANDS, []
+    if shown := [sample for sample in samples if sample.problem in scaled and sample.problem in solved]:
+        caption = "ERT, with its 95% interval." if has_bands else "ERT."
+        if any(0 < sample.success_rate < 1 for sample in shown):
+            caption += " A marker is open where some trials missed"
+            caption += ", and has the success rate beside it." if len(looks) <= plots.MOST_WITH_RATES else "."
+        if not all(sample.success.any() for sample in shown):
+            caption += " Without a success there is no point."
+        blocks.append(Picture("scaling", plots.scaling(shown, plots.ERT, looks), caption))
+    if shown := [sample for sample in samples if sample.problem in scaled and sample.problem not in solved]:
+        caption = f"The best value, less any known optimum: the median{' and quartiles' * has_bands}."
+        blocks.append(Picture("scaling-best", plots.scaling(shown, plots.BEST_VALUE, looks), caption))
+    return Section("Scaling with N", [*blocks])
 
 
 def _convergence(folder: Folder, samples: list[Sample], looks: Looks) -> Section:
-    shown, remark = _for_panels(
-        [sample for sample in samples if folder.parts(Dataset.TRACES, sample.cells[0].cell)]
-    )
-    if not shown:
-        return Section("Convergence", [])
-    if any(len(sample.cells) > 1 for sample in shown):
-        remark += " Curves are of the first instance."
-    figure = plots.convergence(folder, shown, looks)
-    caption = "The best value so far: median and quartiles. A trial that has ended keeps its last value."
-    return Section(
-        "Convergence", [Picture("convergence", figure, caption + remark), *_traces(folder, shown, looks)]
-    )
+    shown, remark = _for_panels(samples)
+    traced = {s.cells[0].cell.id: curves for s in shown if (curves := cell_curves(folder, s.cells[0]))}
+    shown = [sample for sample in shown if sample.cells[0].cell.id in traced]
+    blocks: list[Block] = []
+    for name, is_known in (("convergence", True), ("convergence-values", False)):
+        if alike := [s for s in shown if (s.cells[0].cell.f_optimum is not None) == is_known]:
+            caption = f"The best value so far. {_on_curves(alike, traced)}{remark}"
+            name = name if blocks else "convergence"
+            blocks.append(Picture(name, progress_figures.convergence(alike, traced, looks), caption))
+    groups = sorted(by_problem_and_dim(shown).items(), key=lambda item: -item[0][1])
+    for position, (key, group) in enumerate(groups[:MOST_TRACED], 1):
+        if sheet := progress_figures.four_traces(group, traced, looks):
+            caption = (
+                f"The traces on {group_name(key)}. Distances and standard deviations are root mean squares over the "
+                f"variables of a kind; zero is off the scale. {_on_curves(group, traced)}"
+            )
+            blocks.append(Picture(f"traces-{position}", sheet, caption))
+    if groups[MOST_TRACED:]:
+        blocks.append("For the traces on another problem or dimension, narrow the page with --only.")
+    return Section("Convergence", blocks)
 
 
-def _traces(folder: Folder, samples: list[Sample], looks: Looks) -> list[Picture]:
-    return [
-        Picture(
-            f"traces-{number}",
-            plots.four_traces(folder, group, looks),
-            f"The four traces on {problem}, N = {dim}.",
-        )
-        for number, ((problem, dim), group) in enumerate(list(by_problem_and_dim(samples).items())[:4], 1)
-    ]
+def _on_curves(samples: list[Sample], traced: Traced) -> str:
+    groups = by_problem_and_dim(samples).values()
+    has_bands = any(len(group) <= plots.MOST_WITH_BANDS for group in groups)
+    return (
+        f"Lines are medians{', and bands quartiles' * has_bands}; a trial that has ended keeps its last value."
+        + " Slow or stalled variants run on past the right edge."
+        * any(shown_length(g, traced)[1] for g in groups)
+        + " They are of the first instance." * any(len(sample.cells) > 1 for sample in samples)
+    )
 
 
 def _run_times(folder: Folder, samples: list[Sample], looks: Looks) -> Section:
     blocks: list[Block] = []
     if scored := [sample for sample in samples if not np.isnan(sample.cells[0].targets_reached)]:
-        caption = (
-            "The share of each problem's 51 targets that is reached, over all problems, instances and trials."
+        caption = f"The share of each problem's 51 targets that is reached, over {_coverage(scored, samples)}"
+        own = {variant: look for variant, look in looks.items() if any(s.variant == variant for s in scored)}
+        blocks.append(
+            Picture("ecdf-targets", progress_figures.targets_against_budget(folder, scored, own), caption)
         )
-        blocks.append(Picture("ecdf-targets", plots.targets_against_budget(folder, scored, looks), caption))
         blocks.append(_shares_at_budgets(folder, scored))
     shown, remark = _for_panels([sample for sample in samples if sample.has_target])
     if any(sample.success.any() for sample in shown):
         caption = "The share of trials that has reached the final target."
-        blocks.append(Picture("ecdf-solved", plots.trials_solved(shown, looks), caption + remark))
+        blocks.append(Picture("ecdf-solved", progress_figures.trials_solved(shown, looks), caption + remark))
     return Section("Run-time distributions", blocks)
+
+
+def _coverage(scored: list[Sample], samples: list[Sample]) -> str:
+    covered, every = (list(dict.fromkeys(sample.problem for sample in some)) for some in (scored, samples))
+    text = f"the trials and instances of {listed(covered, 4)}."
+    if len(covered) < len(every):
+        text += f" That is {len(covered)} of {len(every)} problems; the others' optima are not known."
+    groups = by_problem_and_dim(scored).items()
+    if len({(dim, frozenset(s.variant for s in group)) for (_, dim), group in groups}) > len(
+        {s.dim for s in scored}
+    ):
+        text += " Each line covers only the problems that its variant ran on, and those differ."
+    return text
 
 
 def _shares_at_budgets(folder: Folder, samples: list[Sample]) -> Table:
@@ -153,7 +209,7 @@ def _shares_at_budgets(folder: Folder, samples: list[Sample]) -> Table:
         shares = targets_reached(folder, line, multiples * dim)
         within = multiples * dim <= min(sample.budget for sample in line)
         rows.append([variant, str(dim), *map(share, np.where(within, np.asarray(shares), np.nan))])
-    return Table(["targets reached within", "dim", *(f"{k:,.0f}·N" for k in multiples)], rows)
+    return Table(["targets reached within", "dim", *(f"{k:,.0f}·N" for k in multiples)], rows, name="targets")
 
 
 def _expected_running_times(samples: list[Sample]) -> Section:
@@ -162,23 +218,7 @@ def _expected_running_times(samples: list[Sample]) -> Section:
         for s in samples
         if s.has_target
     ]
-    table = Table(["problem", "variant", "dim", "success rate", "ERT", "95% bootstrap interval"], rows, 2)
-    return Section("Expected running time", [table] if rows else [])
-
-
-def _comparisons(samples: list[Sample]) -> Section:
-    rows = []
-    for c in compare_all(samples):
-        verdict = "no clear difference" if c.p >= LEVEL else "A is better" if c.wins > 0.5 else "B is better"
-        ratio = c.first.ert / c.second.ert if c.first.success.any() and c.second.success.any() else None
-        pair = [c.first.problem, c.first.variant, c.second.variant, verdict]
-        rows.append([*pair, str(c.first.dim), share(c.wins), share(ratio), p_value(c.p)])
-    method = (
-        "Trials are ranked by their evaluations, with the misses behind every success and in the order of their "
-        "best values. The test is Mann–Whitney's, two-sided, with Holm's correction over all rows. "
-        f"Of more than {MOST_IN_PAIRS} variants, each is compared with the first."
-    )
     table = Table(
-        ["problem", "A", "B", "verdict", "dim", "P(A beats B)", "ERT A / B", "corrected p"], rows, 4
+        ["problem", "variant", "dim", "success rate", "ERT", "95% bootstrap interval"], rows, 2, "ert"
     )
-    return Section("Comparisons", [method, table] if rows else [])
+    return Section("Expected running time", [table] if rows else [])

@@ -10,13 +10,18 @@ from benchmarks.problems.problem import Family
 from optimizer.options import Formula
 from orchestrator.analysis.rows import Row
 from orchestrator.plan.labels import problem_labels, show, variant_labels
-from orchestrator.plan.sweep import Sweep
+from orchestrator.plan.sweep import Cell, Sweep
 
 
 class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     text_columns: int = 1  # the leading ones; the others hold numbers
+    name: str = ""  # if it has one, a page also saves it as LaTeX
+
+    @property
+    def content(self) -> tuple[list[str], list[list[str]], int]:
+        return self.header, self.rows, self.text_columns
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -39,6 +44,28 @@ def interval(low: float | None, high: float | None, digits: int = 4) -> str:
     return "–" if low is None or math.isnan(low) else f"{number(low, digits)} to {number(high, digits)}"
 
 
+def with_interval(value: float, low: float, high: float) -> str:
+    return number(value, 3) + ("" if math.isnan(low) else f" ({interval(low, high, 3)})")
+
+
+def group_name(group: tuple[str, int]) -> str:
+    return "{}, N = {}".format(*group)
+
+
+def listed(names: Iterable[str], most: int = 6, separator: str = ", ") -> str:
+    every = list(dict.fromkeys(names))
+    if len(every) > most:
+        return f"{separator.join(every[: most - 1])} and {len(every) - most + 1:,} more"
+    return " and ".join(filter(None, [separator.join(every[:-1]), *every[-1:]]))
+
+
+def inert(value: Any) -> Any:
+    """For CSV: a spreadsheet would run text that starts like a formula."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -57,7 +84,7 @@ def problem_table(families: Iterable[Family]) -> Table:
 
 
 def plan_table(sweep: Sweep) -> Table:
-    table = _cells(sweep)
+    table = _cells(sweep, sweep.cells)
     for row, cell in zip(table.rows, sweep.cells, strict=True):
         row += [number(cell.trials), number(cell.budget), number(cell.target)]
     return Table([*table.header, "trials", "budget", "target"], table.rows, table.text_columns)
@@ -65,9 +92,11 @@ def plan_table(sweep: Sweep) -> Table:
 
 def cell_table(sweep: Sweep, summaries: list[Row]) -> Table:
     """With only the columns that say something about this sweep."""
-    table = _cells(sweep)
+    ids = {summary["cell_id"] for summary in summaries}
+    cells = [cell for cell in sweep.cells if cell.id in ids]
+    table = _cells(sweep, cells)
     columns: dict[str, Any] = {}
-    if any(cell.target is not None for cell in sweep.cells):
+    if any(cell.target is not None for cell in cells):
         columns["solved"] = lambda s: f"{s['successes']}/{s['trials']}" if s["target"] is not None else "–"
         columns["evals median"] = lambda s: number(s["evals_median"])
         columns["quartiles"] = lambda s: interval(s["evals_q1"], s["evals_q3"])
@@ -76,7 +105,7 @@ def cell_table(sweep: Sweep, summaries: list[Row]) -> Table:
         columns["trials"] = lambda s: number(s["trials"])
     if any(s["trials"] and 2 * s["successes"] <= s["trials"] for s in summaries):
         # Unless the optimum is zero, best values share their leading digits.
-        digits = 4 if all(cell.f_optimum == 0 for cell in sweep.cells) else 7
+        digits = 4 if all(cell.f_optimum == 0 for cell in cells) else 7
         columns["best f median"] = lambda s: number(s["best_f_median"], digits)
         columns["best f quartiles"] = lambda s: interval(s["best_f_q1"], s["best_f_q3"], digits)
         if any(s["targets_reached"] is not None for s in summaries):
@@ -87,10 +116,10 @@ def cell_table(sweep: Sweep, summaries: list[Row]) -> Table:
     rows = [
         row + [text(s) for text in columns.values()] for row, s in zip(table.rows, summaries, strict=True)
     ]
-    return Table([*table.header, *columns], rows, table.text_columns)
+    return Table([*table.header, *columns], rows, table.text_columns, "cells")
 
 
-def _cells(sweep: Sweep) -> Table:
+def _cells(sweep: Sweep, cells: Iterable[Cell]) -> Table:
     variants, problems = variant_labels(sweep.cells), problem_labels(sweep.cells)
     rows = [
         [
@@ -98,6 +127,6 @@ def _cells(sweep: Sweep) -> Table:
             variants[cell.id],
             str(cell.dim),
         ]
-        for cell in sweep.cells
+        for cell in cells
     ]
     return Table(["problem", "variant", "dim"], rows, 2)

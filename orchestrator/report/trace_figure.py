@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -13,23 +12,19 @@ from optimizer.arrays import Floats, Integers
 from orchestrator.plan.labels import show
 from orchestrator.plan.sweep import Cell
 from orchestrator.report.palette import COLOURS
-from orchestrator.report.style import literal
+from orchestrator.report.style import Sheet, count_axis, literal, panels, power_of_ten
 
 _MOST_LINES = 200
 _KINDS = {"r": ("a real variable", COLOURS[0]), "d": ("a discrete variable", COLOURS[1])}
 
 
-def trial_figure(cell: Cell, trial: int, trace: Trace) -> Figure:
-    figure = Figure(figsize=(9, 6))
-    # Fixed margins: fitting them would draw the figure twice.
-    margins = {"left": 0.08, "right": 0.98, "bottom": 0.12, "top": 0.88, "hspace": 0.4}
-    draw_trace(figure.subplots(2, 2, gridspec_kw=margins).ravel(), trace, cell.f_optimum, cell.kinds)
-    figure.legend(handles=kinds_legend(cell.kinds), loc="lower right", ncols=2)
+def trial_figure(cell: Cell, trial: int, trace: Trace) -> Sheet:
+    sheet, axes = panels([""] * 4, kinds_legend(cell.kinds), width=5.6, height=1.4, left=0.45, above=0.42)
+    draw_trace(sheet, axes, trace, cell.f_optimum, cell.kinds)
     settings = " ".join(f"{name}={show(value)}" for name, value in cell.settings.items())
-    figure.suptitle(
-        literal(f"{cell.optimizer} {settings} on {cell.problem}, N = {cell.dim}, trial {trial}", 110)
-    )
-    return figure
+    title = f"{cell.optimizer} {settings} on {cell.problem}, N = {cell.dim}, trial {trial}"
+    sheet.suptitle(literal(title, 100, 2), y=0.995, size=7)
+    return sheet
 
 
 def kinds_legend(kinds: str) -> list[Line2D]:
@@ -38,8 +33,8 @@ def kinds_legend(kinds: str) -> list[Line2D]:
     ]
 
 
-def draw_trace(axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kinds: str) -> None:
-    """Each variable has a line, in the colour of its kind."""
+def draw_trace(sheet: Sheet, axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kinds: str) -> None:
+    """Each variable has a line, in the colour of its kind. The numbers are noted for panels that have a label."""
     colours = [_KINDS.get(kind, _KINDS["d"])[1] for kind in kinds]
     values, name = trace.scalar("f_mean"), "f(m)"
     if np.isnan(values).all():
@@ -54,12 +49,14 @@ def draw_trace(axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kind
         panel.set(title=title, xlabel="evaluations", xlim=(0, trace.evaluations[-1]))
         panel.set_prop_cycle(color=colours if "ⱼ" in title else ["#333333"])
         _draw_lines(panel, trace.evaluations, lines)
+        for j, values in enumerate(lines.T if panel.get_label() else ()):
+            sheet.note(panel, f"{title} [{j}]", trace.evaluations, values)
 
 
 def _draw_lines(panel: Axes, evaluations: Integers, lines: Floats) -> None:
     finite = lines[np.isfinite(lines)]
-    width = 1.4 if lines.shape[1] == 1 else 0.7
-    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    width = 0.9 if lines.shape[1] == 1 else 0.45
+    count_axis(panel.xaxis)
     if not len(finite):
         panel.set(yticks=[])
         panel.text(0.5, 0.5, "not known for this trial", ha="center", color="grey", transform=panel.transAxes)
@@ -73,8 +70,4 @@ def _draw_lines(panel: Axes, evaluations: Integers, lines: Floats) -> None:
         if high - low < 3:
             panel.set_ylim(np.floor(low), np.ceil(high))
         panel.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-        panel.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
-
-
-def _power_of_ten(exponent: float, _: int | None) -> str:
-    return "10" + str(round(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+        panel.yaxis.set_major_formatter(FuncFormatter(power_of_ten))

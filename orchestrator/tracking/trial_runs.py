@@ -31,7 +31,7 @@ def write_trace(folder: Folder, cell: Cell, trial: int, into: Path, with_picture
         with _drawing:
             from orchestrator.report.trace_figure import trial_figure
 
-            trial_figure(cell, trial, thinned).savefig(into / "trace.png", dpi=100)
+            trial_figure(cell, trial, thinned).savefig(into / "trace.png", dpi=160)
     return content.trial_series(cell, denser or thinned, denser is not None)
 
 

@@ -88,3 +88,14 @@ def test_milestones_note_the_first_evaluation_to_reach_each():
     run = trial("sphere-int", 6, trace="full")
     best = np.concatenate(full_rows(run))[:, 1]
     assert run.finish().reached_at == [int(np.argmax(best <= 10 ** (2 - k / 5))) + 1 for k in range(51)]
+
+
+def test_every_improvement_is_noted_however_many_there_are():
+    values = np.random.default_rng(0).normal(np.arange(0, -20_000, -1), 2)
+    calls = iter(values)
+    problem = Problem(lambda x: next(calls), Space([Real(0, 1)]))
+    noted = (
+        Trial(problem, METHODS["random"], {}, seed=0, budget=len(values), target=None).finish().improvements
+    )
+    best, first = np.unique(np.minimum.accumulate(values), return_index=True)
+    np.testing.assert_array_equal(noted, np.column_stack([first + 1, best])[::-1])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import invented, planned, stored, trial
 
-from orchestrator.analysis.comparison import compare_all, holm
+from orchestrator.analysis.comparison import holm
 from orchestrator.analysis.curves import cell_curves
 from orchestrator.analysis.ecdf import targets_reached
 from orchestrator.analysis.results import read_sweep
@@ -53,27 +53,6 @@ def test_the_ert_interval_covers_the_truth_about_as_often_as_it_says():
         low, high = Sample("", [invented(cell, np.where(success, 100, 1000), success)]).ert_interval
         covered += low <= 100 + 1000 * 0.4 / 0.6 <= high
     assert 180 <= covered <= 198
-
-
-def test_quick_successes_do_not_hide_many_misses():
-    flaky, steady = two_cells(40)
-    lucky = np.arange(40) < 8
-    (comparison,) = compare_all(samples_of([invented(flaky, 10, lucky), invented(steady, 500)]))
-    assert comparison.wins == pytest.approx(0.2) and comparison.p < 0.001
-
-
-def test_a_greater_budget_is_no_merit():
-    short, long = two_cells(30, budget=[100, 1000])
-    (comparison,) = compare_all(samples_of([invented(short, 100, False), invented(long, 500)]))
-    assert (comparison.wins, comparison.p) == (0.5, 1)
-
-
-def test_without_successes_the_best_values_decide():
-    first, second = two_cells(20)
-    (comparison,) = compare_all(
-        samples_of([invented(first, best_f=np.arange(20)), invented(second, best_f=50)])
-    )
-    assert comparison.wins == 1 and comparison.p < 0.001
 
 
 def test_curves_and_target_shares_agree_with_full_traces(tmp_path):

@@ -5,7 +5,7 @@ from support import planned, stored
 
 import orchestrator
 from optimizer.errors import InputError
-from orchestrator.analysis.comparison import compare_all
+from orchestrator.analysis.judgement import judge
 from orchestrator.analysis.results import read_sweep
 from orchestrator.analysis.samples import samples_of
 from orchestrator.analysis.sensitivity import analyse
@@ -59,7 +59,7 @@ def test_sensitivity_knows_them_and_variants_are_compared_within_them(here):
         zip((factor.name for factor in findings.design.factors), findings.shares.total, strict=True)
     )
     assert shares["condition"][0] > 0.9 > 0.1 > shares["c_p"][0]
-    assert [c.first.problem for c in compare_all(samples_of(cells))] == [
+    assert [c.pair.first.problem for c in judge(samples_of(cells)).comparisons] == [
         "p.py:bowl condition=1",
         "p.py:bowl condition=1e6",
     ]

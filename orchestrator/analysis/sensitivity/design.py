@@ -17,6 +17,7 @@ from optimizer.arrays import Floats, Integers
 from optimizer.errors import is_number
 from orchestrator.analysis.results import CellResults
 from orchestrator.plan import scaled
+from orchestrator.plan.labels import show
 from orchestrator.plan.sweep import Cell
 
 MISS_COST = 2  # budgets
@@ -102,7 +103,16 @@ def design_of(cells: list[CellResults], notes: list[str]) -> Design | None:
     settings = [{"optimizer": cell.optimizer} | cell.settings for cell in first_cells]
     names = dict.fromkeys(name for setting in settings for name in setting)
     varied = [name for name in names if len({repr(setting.get(name)) for setting in settings}) > 1]
-    defaults = [s for s in range(len(keys)) if all(_is_default(block[s][0].cell, varied) for block in groups)]
+    # A default that was copied from `list` has four digits.
+    exact, near = (
+        [
+            s
+            for s in range(len(keys))
+            if all(_is_default(block[s][0].cell, varied, digits) for block in groups)
+        ]
+        for digits in (17, 4)
+    )
+    defaults = exact or near
     if params := [
         name
         for name in varied
@@ -173,10 +183,10 @@ def _defaults(cell: Cell) -> dict[str, Any]:
     return cell.defaults | {cell.param_name(name): value for name, value in cell.param_defaults.items()}
 
 
-def _is_default(cell: Cell, varied: list[str]) -> bool:
+def _is_default(cell: Cell, varied: list[str], digits: int) -> bool:
     values = cell.options | {cell.param_name(name): value for name, value in cell.params.items()}
     return all(
-        name in _defaults(cell) and values[name] == _defaults(cell)[name]
+        name in _defaults(cell) and show(values[name], digits) == show(_defaults(cell)[name], digits)
         for name in varied
         if name in cell.settings
     )

@@ -1,9 +1,10 @@
-"""A sweep as pandas tables, for notebooks."""
+"""A sweep as pandas tables and Matplotlib figures, for notebooks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -11,6 +12,9 @@ from optimizer.errors import InputError
 from orchestrator.analysis.rows import Row, cell_rows, trial_rows
 from orchestrator.store.folder import Dataset, Folder
 from orchestrator.store.records import Records
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Results:
@@ -40,8 +44,20 @@ class Results:
                 return table.to_pandas()
         raise InputError(f"no trace of {trial_id} is stored; `marginlab replay` makes one")
 
+    def figures(
+        self, baseline: str | None = None, only: Mapping[str, Any] | None = None
+    ) -> "dict[str, Figure]":
+        """Those of `marginlab report`, by the names of their files. `only` is like `{"dim": [10, 20]}`."""
+        import matplotlib as mpl
+
+        from orchestrator.report.sweep_page import sweep_page
+
+        with mpl.rc_context():  # the caller's own figures keep their style
+            page = sweep_page(self._folder, self._sweep, baseline, only)
+        return {picture.name: picture.figure for picture in page.pictures}
+
     def __repr__(self) -> str:
-        return f"<Results of {self.name!r}: .cells, .trials, .trace(trial_id)>"
+        return f"<Results of {self.name!r}: .cells, .trials, .trace(trial_id), .figures()>"
 
 
 def _frame(rows: Iterable[Row]) -> pd.DataFrame:

@@ -1,0 +1,80 @@
+"""The files for one variant on one problem, by their paths."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from optimizer.errors import is_number
+from orchestrator.constants import __version__
+from orchestrator.export.histories import History
+from orchestrator.store.folder import file_name
+
+Files = Iterator[tuple[str, str]]
+
+COCO_SUITE, NEGATED_SUITE = "bbob-mixint", "pbo"
+
+
+@dataclass(frozen=True)
+class Runs:
+    variant: str
+    plain_name: str  # the variant's, without a sign that a reader might act on
+    suite: str
+    function: int
+    problem: str
+    by_dim: dict[int, list[History]]
+
+
+def ioh(runs: Runs) -> Files:
+    sign = -1 if runs.suite == NEGATED_SUITE else 1
+    stem = f"f{runs.function}_{file_name(runs.problem.replace('/', '-'))}"
+    scenarios = []
+    for dim, histories in runs.by_dim.items():
+        path, lines, summaries = f"data_{stem}/IOHprofiler_f{runs.function}_DIM{dim}.dat", [], []
+        for history in histories:
+            values = (sign * history.values + 0.0).tolist()
+            lines += ["evaluations raw_y", *map("{} {!r}".format, history.evaluations.tolist(), values)]
+            x = history.best_x if all(map(is_number, history.best_x)) else []
+            summaries.append(
+                {
+                    "instance": history.cell.instance or 1,
+                    "evals": int(history.evaluations[-1]),
+                    "best": {"evals": history.found_at, "y": values[-1], "x": x},
+                }
+            )
+        scenarios.append({"dimension": dim, "path": path, "runs": summaries})
+        yield path, "\n".join(lines) + "\n"
+    description = {
+        "version": "0.4.2",  # of the `ioh` whose format this is
+        "suite": runs.suite,
+        "function_id": runs.function,
+        "function_name": runs.problem,
+        "maximization": sign < 0,
+        "algorithm": {"name": runs.variant, "info": f"marginlab {__version__}"},
+        "attributes": ["evaluations", "raw_y"],
+        "scenarios": scenarios,
+    }
+    yield f"IOHprofiler_{stem}.json", json.dumps(description, indent=1)
+
+
+def coco(runs: Runs) -> Files:
+    """In the format `bbob-new2`. Every improvement is a row, so `.dat` and `.tdat` can be the same."""
+    index = []
+    for dim, histories in runs.by_dim.items():
+        stem, lines, ends = f"data_f{runs.function}/bbobexp_f{runs.function}_DIM{dim}", [], []
+        for history in histories:
+            optimum = history.cell.f_optimum or 0.0
+            gaps = (history.values - optimum).clip(0)
+            lines.append(
+                f"% f evaluations | g evaluations | best noise-free fitness - Fopt ({optimum:.12e}) + sum g_i+ | "
+                "measured fitness | best measured fitness or single-digit g-values | x1 | x2..."
+            )
+            lines += map("{0} 0 {1:+.9e} {2:+.9e} {2:+.9e}".format, history.evaluations, gaps, history.values)
+            ends.append(f"{history.cell.instance}:{history.evaluations[-1]}|{gaps[-1]:.1e}")
+        yield from ((stem + ending, "\n".join(lines) + "\n") for ending in (".dat", ".tdat"))
+        index += [
+            f"suite = '{runs.suite}', funcId = {runs.function}, DIM = {dim}, Precision = 1.000e-08, "
+            f"algId = '{runs.plain_name}', logger = '{runs.suite}', data_format = 'bbob-new2'",
+            f"% marginlab {__version__}",
+            ", ".join([f"{stem}.dat", *ends]),
+        ]
+    yield f"bbobexp_f{runs.function}.info", "\n".join(index)

@@ -1,0 +1,87 @@
+"""When each trial improved, and to what."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems.problem import GAPS
+from optimizer.arrays import Floats, Integers
+from orchestrator.plan.sweep import Cell
+from orchestrator.store.folder import Dataset, Folder
+
+_COLUMNS = ["trial", "evaluations", "f_best"]
+_LARGEST = 1e300  # stands for infinity, which neither format has
+
+
+@dataclass(frozen=True)
+class History:
+    """It begins at the first evaluation, and its last entry is the last evaluation, improvement or not."""
+
+    cell: Cell
+    evaluations: Integers
+    values: Floats
+    best_x: list[Any]
+    is_exact: bool
+
+    @property
+    def found_at(self) -> int:
+        return int(self.evaluations[np.argmin(self.values)])
+
+
+def histories(folder: Folder, cell: Cell, of_targets: bool = False) -> Iterator[History]:
+    """Format 1 has no improvements. There a full trace stands in exactly, and a thinned one late.
+
+    Or else, with `of_targets`, the exact evaluations that reached COCO's targets do, with those as values.
+    """
+    trials = folder.trials(cell, ["trial", "evaluations", "best_f", "best_x", "reached_at"])
+    exact = _by_trial(folder, Dataset.IMPROVEMENTS, cell)
+    if any(trial not in exact for trial in trials["trial"].to_pylist()):
+        exact = _by_trial(folder, Dataset.FULL_TRACES, cell) | exact
+    thinned = _by_trial(folder, Dataset.TRACES, cell) if len(exact) < len(trials) else {}
+    for row in trials.to_pylist():
+        known = exact.get(row["trial"])
+        evaluations, values = known or thinned.get(row["trial"], ([], []))
+        if not known and of_targets:
+            evaluations, values = _targets(cell, row["reached_at"])
+        evaluations, values = np.append(evaluations, row["evaluations"]), np.append(values, row["best_f"])
+        evaluations, values = _improvements(np.append(1, evaluations), np.append(np.inf, values))
+        if evaluations[-1] < row["evaluations"]:
+            evaluations, values = np.append(evaluations, row["evaluations"]), np.append(values, values[-1])
+        x = json.loads(row["best_x"])
+        yield History(
+            cell,
+            evaluations.astype(int),
+            values.clip(-_LARGEST, _LARGEST),
+            list(x.values()) if isinstance(x, dict) else x,
+            is_exact=bool(known),
+        )
+
+
+def _targets(cell: Cell, reached_at: list[int]) -> tuple[Any, Any]:
+    """Each a hair below itself, so that it counts as reached however it is rounded."""
+    reached = np.array(reached_at) > 0
+    return np.array(reached_at)[reached], (cell.f_optimum + GAPS * (1 - 1e-4))[reached]
+
+
+def _improvements(evaluations: Any, values: Any) -> tuple[Any, Any]:
+    """Of rows in order, the last for each evaluation, and of those the ones that improve."""
+    last = np.append(np.diff(evaluations) > 0, True)
+    # No row is better than the final one, which is exact.
+    evaluations, values = evaluations[last], np.maximum(values, values[-1])[last]
+    improves = np.append(True, values[1:] < values[:-1])
+    return evaluations[improves], values[improves]
+
+
+def _by_trial(folder: Folder, dataset: Dataset, cell: Cell) -> dict[int, tuple[Any, Any]]:
+    found: dict[int, tuple[Any, Any]] = {}
+    for table in folder.tables(dataset, cell, _COLUMNS):
+        trial, evaluations, values = (table[name].to_numpy() for name in _COLUMNS)
+        numbers, starts = np.unique(trial, return_index=True)
+        pieces = np.split(evaluations, starts[1:]), np.split(values, starts[1:])
+        found |= {
+            number: _improvements(*rows) for number, *rows in zip(numbers.tolist(), *pieces, strict=False)
+        }
+    return found

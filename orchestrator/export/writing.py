@@ -1,0 +1,110 @@
+"""A folder for each variant, which is how both tools tell algorithms apart."""
+
+import logging
+import re
+import shutil
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from optimizer.errors import InputError
+from orchestrator.export import formats
+from orchestrator.export.histories import History, histories
+from orchestrator.plan.labels import problem_labels, variants
+from orchestrator.plan.sweep import Cell, Sweep, digest
+from orchestrator.store.folder import Dataset, Folder
+
+log = logging.getLogger(__name__)
+
+_MARK = ".marginlab-export"
+_OF_A_SUITE = re.compile(rf"({formats.COCO_SUITE}|{formats.NEGATED_SUITE})/f(\d+)")
+_LACKING = {
+    "ioh": "the evaluation of each improvement, which shows only at the next row of a trace, or at the end",
+    "coco": "the value of each improvement, so their run times are exact only for the 51 usual targets",
+}
+
+
+def export(folder: Folder, sweep: Sweep, format: str, to: Path) -> list[Path]:
+    cells = _exportable(folder, sweep, format)
+    found, problems = variants(sweep.cells), problem_labels(sweep.cells)
+    grouped: dict[str, dict[str, list[Cell]]] = defaultdict(lambda: defaultdict(list))
+    for cell in cells:
+        grouped[" ".join([cell.optimizer, *found[cell.id].words])][problems[cell.id]].append(cell)
+    names, numbers = _plain_names(list(grouped)), _numbered([problems[cell.id] for cell in cells])
+    places, mark = [to / name for name in names.values()], f"{format} {digest(sweep.name)}"
+    for place in places:
+        if place.exists() and not ((place / _MARK).is_file() and (place / _MARK).read_text() == mark):
+            raise InputError(
+                f"{place} is there already, and is no such export of this sweep; name another --to"
+            )
+
+    inexact = 0
+    for (variant, by_problem), place in zip(grouped.items(), places, strict=True):
+        _begin(place, mark)
+        for problem, members in by_problem.items():
+            by_dim: dict[int, list[History]] = defaultdict(list)
+            for cell in members:
+                by_dim[cell.dim] += histories(folder, cell, of_targets=format == "coco")
+            inexact += sum(not history.is_exact for runs in by_dim.values() for history in runs)
+            runs = formats.Runs(variant, names[variant], *numbers[problem], problem, by_dim)
+            for path, text in (formats.coco if format == "coco" else formats.ioh)(runs):
+                (place / path).parent.mkdir(exist_ok=True)
+                (place / path).write_text(text)
+    if inexact:
+        log.warning(
+            "%s of the trials were stored by marginlab 0.1 and lack %s. Run the sweep with `--trace full` to mend that",
+            f"{inexact:,}",
+            _LACKING[format],
+        )
+    return places
+
+
+def _exportable(folder: Folder, sweep: Sweep, format: str) -> list[Cell]:
+    cells = [c for c in sweep.cells if format == "ioh" or c.problem.startswith(f"{formats.COCO_SUITE}/")]
+    if not cells:
+        raise InputError(
+            f"COCO's format is for {formats.COCO_SUITE}, which this sweep lacks; use --format ioh"
+        )
+    if len(cells) < len(sweep.cells):
+        log.warning("the cells that are not of %s are left out", formats.COCO_SUITE)
+    counts = [folder.count(Dataset.TRIALS, cell) for cell in cells]
+    if not any(counts):
+        raise InputError(f"{sweep.name} has no finished trial to export")
+    if lacking := sum(cell.trials for cell in cells) - sum(counts):
+        log.warning("%s of the trials are missing or failed, and are left out", f"{lacking:,}")
+    return [cell for cell, count in zip(cells, counts, strict=True) if count]
+
+
+def _begin(place: Path, mark: str) -> None:
+    """An earlier export's files go, and whatever a user has put beside them stays."""
+    try:
+        place.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to {place.parent}: {error.strerror}") from None
+    (place / _MARK).write_text(mark)
+    for path in (*place.glob("IOHprofiler_f*.json"), *place.glob("bbobexp_f*.info")):
+        path.unlink()
+    for path in place.glob("data_f[0-9]*/"):
+        shutil.rmtree(path)
+
+
+def _plain_names(variants: Sequence[str]) -> dict[str, str]:
+    """Without a dot before a letter, since readers find their files by replacing endings."""
+    names = {
+        v: re.sub(r"[^A-Za-z0-9._+-]|\.(?!\d)", "-", v.replace(" ", "_"))[:80].strip("-.") for v in variants
+    }
+    counts = Counter(name.lower() for name in names.values())
+    return {
+        v: name if name and counts[name.lower()] == 1 else f"{name}_{digest(v)[:8]}"
+        for v, name in names.items()
+    }
+
+
+def _numbered(problems: Sequence[str]) -> dict[str, tuple[str, int]]:
+    """Each one's suite and number. The number is its suite's, unless another problem has that."""
+    numbered: dict[str, tuple[str, int]] = {}
+    for position, problem in enumerate(dict.fromkeys(problems), 101):
+        match = _OF_A_SUITE.fullmatch(problem)
+        suite, number = (match[1], int(match[2])) if match else ("marginlab", position)
+        numbered[problem] = suite, position if number in (taken for _, taken in numbered.values()) else number
+    return numbered

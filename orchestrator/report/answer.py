@@ -1,0 +1,199 @@
+"""What a report opens with: what was run, and which variants are best, by how much and where."""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from orchestrator.analysis.judgement import Judgement, Standing, Verdict
+from orchestrator.analysis.samples import Sample
+from orchestrator.plan.labels import show, value_order
+from orchestrator.plan.sweep import Cell
+from orchestrator.report.text import (
+    Table,
+    counted,
+    group_name,
+    interval,
+    listed,
+    number,
+    p_value,
+    share,
+    with_interval,
+)
+from orchestrator.store.folder import Folder
+
+METHOD = (
+    "Two things are tested: the success rates, by Fisher's exact test, and the ranks of the trials, by "
+    "Mann–Whitney's, with misses behind every success in the order of their best values. A verdict needs one of "
+    "them to be significant, and is mixed if the other or the ERT points the other way. Holm's correction is over "
+    "all the page's verdicts, at 5%. Intervals are 95% ones, uncorrected."
+)
+
+
+def what_was_run(folder: Folder, cells: Sequence[Cell]) -> Table:
+    def values(of: Iterable[object], most: int = 10) -> str:
+        return listed(sorted(map(show, of), key=lambda text: value_order(text, cells[0].dim)), most)
+
+    rows = [
+        ["problems", listed((cell.problem for cell in cells), 8)],
+        ["dimensions", values(c.dim for c in cells)],
+    ]
+    if instances := [cell.instance for cell in cells if cell.instance is not None]:
+        rows.append(["instances", values(instances)])
+    rows.append(["optimizers", listed((cell.optimizer for cell in cells), 12)])
+    for name in dict.fromkeys(name for cell in cells for name in cell.settings):
+        rows.append([name, values(cell.settings[name] for cell in cells if name in cell.settings)])
+    rows += [
+        ["budget", values(cell.written_budget or cell.budget for cell in cells) + " evaluations"],
+        ["target", listed(map(_target, cells))],
+        [
+            "trials",
+            f"{values(cell.trials for cell in cells)} in a cell, from the sweep's seed {cells[0].seed}",
+        ],
+        ["versions", _versions(folder, cells)],
+    ]
+    return Table([], [row for row in rows if row[1]], 2)
+
+
+def _target(cell: Cell) -> str:
+    if cell.target is None:
+        return "none"
+    return show(cell.written_target or cell.target) + ("" if cell.f_optimum is None else " above the optimum")
+
+
+def _versions(folder: Folder, cells: Sequence[Cell]) -> str:
+    found: dict[str, list[str]] = defaultdict(list)
+    for cell in cells:
+        table = folder.trials(cell, ["trial", "version", "made_by"])
+        found["marginlab"] += table["version"].unique().to_pylist()
+        for made_by in filter(None, table["made_by"].unique().to_pylist()):
+            for name, version in json.loads(made_by).items():
+                found[name] += [] if name == "marginlab" else [version]
+    return "; ".join(f"{name} {listed(versions)}" for name, versions in found.items() if versions)
+
+
+def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
+    (first, *others), count = judgement.standings, len(judgement.groups)
+    if not others:
+        return [f"There is one variant, {first.variant}, and so nothing to compare. {_record(first.samples)}"]
+    where = (
+        f"On {group_name(next(iter(judgement.groups)))}"
+        if count == 1
+        else f"Over the {count} problems and dimensions"
+    )
+    place = "" if count == 1 else f", with a mean place of {first.mean_place:.1f} among {len(others) + 1}"
+    level = [s.variant for s in judgement.standings if math.isclose(s.mean_place, first.mean_place)]
+    opening = (
+        f"{first.variant} ranks first" if len(level) == 1 else f"{listed(level, 4)} share the first place"
+    )
+    paragraphs = [f"{where}, {opening}{place}. {_record(first.samples) if len(level) == 1 else ''}".strip()]
+
+    compared = [standing for standing in judgement.standings if standing.verdict]
+    if compared:
+        beside = f"the baseline, {baseline}" if baseline else first.variant
+        parts = [
+            f"{verdict.capitalize()}: {listed(names, 5, '; ')}."
+            for verdict in Verdict
+            if (names := [standing.variant for standing in compared if standing.verdict == verdict])
+        ]
+        paragraphs.append(f"Beside {beside}, {_margin(compared[0], count)} " + " ".join(parts))
+    if count > 1:
+        paragraphs.append(_where(judgement, baseline))
+    return paragraphs
+
+
+def _record(samples: list[Sample]) -> str:
+    targeted = [sample for sample in samples if sample.has_target]
+    solved, trials = (sum(int(of(sample.success)) for sample in targeted) for of in (sum, len))
+    facts = [f"solved {solved:,} of {counted(trials, 'trial')}"] if targeted else []
+    if len(samples) == 1:
+        (sample,) = samples
+        value = "value" if sample.cells[0].cell.f_optimum is None else "gap"
+        facts.append(
+            f"has an ERT of {number(sample.ert)} evaluations"
+            if solved
+            else f"has a median best {value} of {number(sample.median_gap, 6)}"
+        )
+    return f"It {' and '.join(facts)}." if facts else ""
+
+
+def _margin(standing: Standing, groups: int) -> str:
+    ratio, both = standing.ert_ratio, len(standing.solved_by_both)
+    if both:
+        notes = [] if math.isnan(ratio.low) else [f"95%: {interval(ratio.low, ratio.high, 3)}"]
+        notes += [f"the geometric mean of the {both} that both solve"] if groups > 1 else []
+        return f"{standing.variant} needs {number(ratio.value, 3)} times the evaluations" + (
+            f" ({'; '.join(notes)})." if notes else "."
+        )
+    if groups == 1 and math.isnan(standing.pairs[0].ert_ratio.value):
+        difference = with_interval(*standing.pairs[0].gap_difference)
+        return f"the median best value of {standing.variant} differs by {difference}."
+    return f"a trial of {standing.variant} is the better one {standing.wins:.0%} of the time."
+
+
+def _where(judgement: Judgement, baseline: str | None) -> str:
+    leading = defaultdict(list)
+    for key, group in judgement.groups.items():
+        leading[group[0].variant].append(group_name(key))
+    leaders = sorted(leading.items(), key=lambda item: -len(item[1]))
+    if len(leaders) == 1:
+        text = f"{leaders[0][0]} leads on every one."
+    else:
+        text = " ".join(
+            f"{variant} leads on {listed(names, separator='; ') if len(names) <= 2 else f'{len(names)} of them'}."
+            for variant, names in leaders[:4]
+        ) + (f" Others lead on {sum(len(names) for _, names in leaders[4:])}." if leaders[4:] else "")
+    clear = sum(comparison.verdict != Verdict.UNCLEAR for comparison in judgement.comparisons)
+    return (
+        f"{text} Of the {counted(len(judgement.comparisons), 'comparison')} with the "
+        f"{'baseline' if baseline else 'leader'} on a single one, {clear:,} show a clear difference."
+    )
+
+
+def ranking(judgement: Judgement) -> Table:
+    rows = []
+    for s in judgement.standings:
+        targeted = [sample for sample in s.samples if sample.has_target]
+        solved, trials = (sum(int(of(sample.success)) for sample in targeted) for of in (sum, len))
+        rows.append(
+            {
+                "variant": s.variant,
+                "verdict": s.verdict
+                or ("reference" if s.variant == judgement.reference else "not run beside it"),
+                "mean place": f"{s.mean_place:.2f}",
+                "solved": f"{solved}/{trials}" if targeted else "–",
+                "ERT ratio": with_interval(*s.ert_ratio),
+                "both solve": f"{len(s.solved_by_both)} of {len(s.pairs)}" if s.solved_by_both else "–",
+                "P(ahead)": share(s.wins),
+                "corrected p": p_value(s.p) if s.verdict else "–",
+            }
+        )
+    return _table(rows, 2, "ranking")
+
+
+def comparisons(judgement: Judgement) -> Table:
+    rows = []
+    for comparison in judgement.comparisons:
+        pair = comparison.pair
+        has_costs = not math.isnan(pair.ert_ratio.value)
+        rows.append(
+            {
+                "problem": pair.first.problem,
+                "variant": pair.first.variant,
+                "beside": pair.second.variant,
+                "verdict": comparison.verdict,
+                "dim": str(pair.first.dim),
+                "ERT ratio": with_interval(*pair.ert_ratio),
+                "success rate difference": with_interval(*(round(x, 2) + 0.0 for x in pair.rate_difference)),
+                "median best difference": "–" if has_costs else with_interval(*pair.gap_difference),
+                "P(ahead)": share(pair.ranked[0]),
+                "corrected p": p_value(comparison.p),
+            }
+        )
+    return _table(rows, 4, "comparisons")
+
+
+def _table(rows: list[dict[str, str]], text_columns: int, name: str) -> Table:
+    """Without the columns that are empty."""
+    header = [key for key in rows[0] if any(row[key] != "–" for row in rows)]
+    return Table(header, [[str(row[key]) for key in header] for row in rows], text_columns, name)

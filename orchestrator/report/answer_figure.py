@@ -1,0 +1,146 @@
+"""The figure that a report opens with: a row for each variant, the best on top."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from optimizer.arrays import Floats
+from orchestrator.analysis.comparison import success_rate
+from orchestrator.analysis.judgement import Judgement
+from orchestrator.analysis.samples import Sample
+from orchestrator.analysis.summary import quartiles
+from orchestrator.report.page import Picture
+from orchestrator.report.palette import COLOURS, MARKERS
+from orchestrator.report.style import COLUMN, Sheet, literal, log_axis, panels
+from orchestrator.report.text import group_name
+
+Groups = dict[tuple[str, int], list[Sample]]
+
+MOST_ROWS = 48
+_MOST_APART = 4  # problems and dimensions that are told apart, and get intervals
+
+
+def answer_figure(judgement: Judgement) -> Picture:
+    variants = [standing.variant for standing in judgement.standings[:MOST_ROWS]]
+    targeted = {key: group for key, group in judgement.groups.items() if group[0].has_target}
+    solved = {key: group for key, group in targeted.items() if group[0].success.any()}
+    if solved:
+        sheet, covered = _costs(variants, targeted), targeted
+        apart = len(targeted) <= _MOST_APART
+        caption = (
+            f"Left: the ERT{'' if len(targeted) == 1 else ' over the least on that problem'}; a variant without a "
+            "success has no mark. Right: the success rate. "
+            + (
+                "Lines are 95% intervals."
+                if apart
+                else "Dots are problems and dimensions; bars are their means, geometric on the left."
+            )
+        )
+    else:
+        covered = dict(list(judgement.groups.items())[:3])
+        sheet, caption = (
+            _values(variants, covered),
+            "The best value, less any known optimum: median and quartiles.",
+        )
+    if len(covered) < len(judgement.groups):
+        caption += f" It covers {len(covered)} of the {len(judgement.groups)} problems and dimensions"
+        caption += ", those with a target." if solved else "."
+    if len(variants) < len(judgement.standings):
+        caption += f" These are the first {len(variants)} of {len(judgement.standings):,} variants."
+    return Picture("answer", sheet, caption)
+
+
+def _costs(variants: list[str], targeted: Groups) -> Sheet:
+    several, apart = len(targeted) > 1, len(targeted) <= _MOST_APART
+    legend = [
+        Line2D([], [], label=literal(group_name(key), 50), color=COLOURS[k], marker=MARKERS[k], linestyle="")
+        for k, key in enumerate(targeted if several and apart else ())
+    ]
+    titles = ["ERT / the least" if several else "ERT", "success rate"]
+    sheet, (costs, rates) = _rows(variants, titles, legend, len(targeted) if apart else 1)
+
+    def cost(sample: Sample) -> Sequence[float]:
+        least = targeted[sample.problem, sample.dim][0].ert if several else 1
+        return [
+            value / least if sample.success.any() else np.nan for value in (sample.ert, *sample.ert_interval)
+        ]
+
+    _draw(sheet, costs, variants, targeted, cost, lambda values: np.exp(np.log(values).mean()))
+    _draw(sheet, rates, variants, targeted, success_rate, np.mean)
+    log_axis(costs, "x")
+    rates.set(xlim=(-0.06, 1.06), xticks=[0, 0.5, 1])
+    return sheet
+
+
+def _values(variants: list[str], groups: Groups) -> Sheet:
+    sheet, axes = _rows(variants, list(map(group_name, groups)), [], 1)
+    for panel, (key, group) in zip(axes, groups.items(), strict=True):
+        _draw(sheet, panel, variants, {key: group}, lambda sample: quartiles(sample.gap)[[1, 0, 2]], np.mean)
+        panel.set_xlabel("best value")
+        panel.locator_params(axis="x", nbins=3)
+    if all(0 < panel.dataLim.x0 < panel.dataLim.x1 / 10 for panel in axes):
+        for panel in axes:
+            log_axis(panel, "x")
+    return sheet
+
+
+def _rows(
+    variants: list[str], titles: list[str], legend: list[Line2D], marks: int
+) -> tuple[Sheet, list[Axes]]:
+    labels = [literal(variant, 36, 2) for variant in variants]
+    left = 0.15 + 0.056 * max(len(line) for label in labels for line in label.split("\n"))
+    row = max(0.07 + 0.05 * marks, 0.22 * any("\n" in label for label in labels))
+    width = max(COLUMN, left + 1.15 * len(titles))
+    height = max(row * len(variants), 0.5)
+    sheet, axes = panels(
+        titles, legend, columns=len(titles), width=width, height=height, left=left, gap=0.2, right=0.2
+    )
+    for panel in axes:
+        panel.set(ylim=(len(variants) - 0.5, -0.5), yticks=[])
+        panel.hlines(
+            np.arange(len(variants) - 1) + 0.5,
+            0,
+            1,
+            "#e6e6e6",
+            linewidth=0.4,
+            transform=panel.get_yaxis_transform(),
+        )
+    axes[0].set_yticks(range(len(variants)), labels)
+    axes[0].tick_params(axis="y", length=0)
+    axes[0].grid(visible=False, axis="y")
+    return sheet, axes
+
+
+def _draw(
+    sheet: Sheet,
+    panel: Axes,
+    variants: list[str],
+    groups: Groups,
+    measure: Callable[[Sample], Sequence[float] | Floats],  # the value and its interval's ends
+    mean: Callable[[Floats], float],
+) -> None:
+    """In `numbers`, x is the variant."""
+    table = np.full((len(groups), len(variants), 3), np.nan)
+    for values, (key, group) in zip(table, groups.items(), strict=True):
+        for sample in (sample for sample in group if sample.variant in variants):
+            values[variants.index(sample.variant)] = measure(sample)
+        sheet.note(panel, group_name(key), variants, *values.T)
+    rows, known = np.arange(len(variants)), np.isfinite(table)
+    if len(groups) > _MOST_APART:
+        spread = rows + np.linspace(-0.3, 0.3, len(groups))[:, np.newaxis]
+        panel.plot(table[..., 0].ravel(), spread.ravel(), ".", color=COLOURS[0], alpha=0.5, markeredgewidth=0)
+        means = [
+            mean(values[have]) if have.any() else np.nan
+            for values, have in zip(table[..., 0].T, known[..., 0].T, strict=True)
+        ]
+        panel.plot(means, rows, "|", color="black", markersize=7, markeredgewidth=1.2)
+        sheet.note(panel, "mean", variants, means)
+        return
+    # An interval without an upper end runs to the panel's edge.
+    table = np.where(np.isposinf(table), 1.5 * table[known].max(initial=0), table)
+    for k, (value, low, high) in enumerate(table.swapaxes(1, 2)):
+        places = rows + 0.8 * ((k + 0.5) / len(groups) - 0.5)
+        panel.hlines(places, low, high, COLOURS[k], linewidth=0.7)
+        panel.plot(np.where(known[k, :, 0], value, np.nan), places, MARKERS[k], color=COLOURS[k])

@@ -1,0 +1,162 @@
+"""Variants against the evaluations: convergence, the four traces and run-time distributions."""
+
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from orchestrator.analysis.curves import Curves
+from orchestrator.analysis.ecdf import targets_reached
+from orchestrator.analysis.samples import Sample, by_problem_and_dim
+from orchestrator.report.palette import Looks
+from orchestrator.report.plots import MOST_WITH_BANDS
+from orchestrator.report.style import (
+    Sheet,
+    count_axis,
+    is_wide_and_positive,
+    legend_of,
+    line_style,
+    log_axis,
+    panels,
+)
+from orchestrator.report.text import group_name
+from orchestrator.store.folder import Folder
+
+Traced = dict[str, Curves]  # by cell id
+
+_STALLED = 4  # times the typical length
+_TRACES = {
+    "f_mean": "f(m)",
+    "sigma": "step size σ",
+    "distance_real": "distance, real",
+    "distance_discrete": "distance, discrete",
+    "std_real": "std, real",
+    "std_discrete": "std, discrete",
+}
+
+
+def convergence(samples: list[Sample], traced: Traced, looks: Looks) -> Sheet:
+    """The optimum is known for all of these, or for none."""
+    groups = by_problem_and_dim(samples)
+    is_gap = samples[0].cells[0].cell.f_optimum is not None
+    sheet, axes = panels(list(map(group_name, groups)), legend_of(looks))
+    for panel, group in zip(axes, groups.values(), strict=True):
+        _draw_quartiles(sheet, panel, group, traced, looks, "f_best")
+        panel.set_ylabel("best f − f*" if is_gap else "best value")
+    _scale_values(axes)
+    return sheet
+
+
+def four_traces(group: list[Sample], traced: Traced, looks: Looks) -> Sheet | None:
+    """Of one problem and dimension. None if its optimizers tell nothing of their state."""
+    curves = [traced[sample.cells[0].cell.id] for sample in group]
+    names = [name for name in _TRACES if any(np.isfinite(own.quartiles[name]).any() for own in curves)]
+    if not names:
+        return None
+    titles = _TRACES | ({} if group[0].cells[0].cell.f_optimum is None else {"f_mean": "f(m) − f*"})
+    shown = {sample.variant for sample in group}
+    legend = legend_of({variant: look for variant, look in looks.items() if variant in shown})
+    sheet, axes = panels([titles[name] for name in names], legend, left=0.4, gap=0.42)
+    for panel, name in zip(axes, names, strict=True):
+        _draw_quartiles(sheet, panel, group, traced, looks, name)
+        if name == "f_mean":
+            _scale_values([panel])
+        elif panel.dataLim.y1 > 0:
+            log_axis(panel, "y")
+    return sheet
+
+
+def shown_length(group: list[Sample], traced: Traced) -> tuple[int, bool]:
+    """Where an axis ends so that a stalled variant squashes no other, and whether a curve runs past that."""
+    lengths = [int(traced[sample.cells[0].cell.id].evaluations[-1]) for sample in group]
+    solving = [length for length, sample in zip(lengths, group, strict=True) if sample.success_rate > 0.75]
+    end = max(
+        length for length in lengths if length <= _STALLED * statistics.median_low(solving or [max(lengths)])
+    )
+    return end, end < max(lengths)
+
+
+def _draw_quartiles(
+    sheet: Sheet, panel: Axes, group: list[Sample], traced: Traced, looks: Looks, name: str
+) -> None:
+    for position, sample in enumerate(group):
+        cell = sample.cells[0].cell
+        curves = traced[cell.id]
+        values = curves.quartiles[name]
+        if name in ("f_best", "f_mean") and cell.f_optimum is not None:
+            values = np.maximum(values - cell.f_optimum, max(cell.target or 0, 1e-16))
+        style = _marked(looks, sample.variant, position, len(group))
+        sheet.curve(
+            panel,
+            sample.variant,
+            curves.evaluations,
+            values[1],
+            values[::2],
+            len(group) <= MOST_WITH_BANDS,
+            **style,
+        )
+    panel.set(xlabel="evaluations", xlim=(0, shown_length(group, traced)[0]))
+    count_axis(panel.xaxis)
+
+
+def _marked(looks: Looks, variant: str, position: int, count: int) -> dict[str, Any]:
+    """A few markers on each line tell them apart in grey."""
+    sparse = (
+        {"markevery": (0.05 + 0.4 * position / count, 0.4)} if count <= MOST_WITH_BANDS else {"marker": ""}
+    )
+    return line_style(looks[variant]) | sparse
+
+
+def _scale_values(axes: Sequence[Axes]) -> None:
+    if is_wide_and_positive(axes):
+        for panel in axes:
+            log_axis(panel, "y")
+        return
+    for panel in axes:
+        # The first values may dwarf all that follows.
+        lines = (np.asarray(line.get_xydata()) for line in panel.lines)
+        later = np.concatenate([xy[xy[:, 0] >= min(panel.get_xlim()[1] / 20, xy[-1, 0]), 1] for xy in lines])
+        later, bottom = later[np.isfinite(later)], panel.dataLim.y0
+        if len(later) and later.max() > bottom:
+            panel.set_ylim(bottom - 0.05 * (later.max() - bottom), later.max() + 0.2 * (later.max() - bottom))
+
+
+def trials_solved(samples: list[Sample], looks: Looks) -> Sheet:
+    groups = by_problem_and_dim(samples)
+    sheet, axes = panels(list(map(group_name, groups)), legend_of(looks))
+    for panel, group in zip(axes, groups.values(), strict=True):
+        first, last = min(s.evaluations.min() for s in group), max(s.evaluations.max() for s in group)
+        for position, sample in enumerate(group):
+            steps = np.geomspace(0.8 * min(first, sample.budget), min(1.2 * last, sample.budget), 150).round()
+            solved = np.searchsorted(np.sort(sample.evaluations[sample.success]), steps, "right") / len(
+                sample.success
+            )
+            sheet.curve(
+                panel, sample.variant, steps, solved, **_marked(looks, sample.variant, position, len(group))
+            )
+        _as_distribution(panel, "evaluations", "trials solved")
+    return sheet
+
+
+def targets_against_budget(folder: Folder, samples: list[Sample], looks: Looks) -> Sheet:
+    """A panel for each dimension, over all problems."""
+    dims = sorted({sample.dim for sample in samples})
+    sheet, axes = panels([f"N = {dim}" for dim in dims], legend_of(looks))
+    for panel, dim in zip(axes, dims, strict=True):
+        longest = max(sample.evaluations.max() for sample in samples if sample.dim == dim)
+        for position, variant in enumerate(looks):
+            line = [sample for sample in samples if (sample.dim, sample.variant) == (dim, variant)]
+            budgets = np.geomspace(1, min([1.5 * longest, *(sample.budget for sample in line)]), 150).round()
+            if (shares := targets_reached(folder, line, budgets)) is not None:
+                sheet.curve(
+                    panel, variant, budgets / dim, shares, **_marked(looks, variant, position, len(looks))
+                )
+        _as_distribution(panel, "evaluations / N", "targets reached")
+    return sheet
+
+
+def _as_distribution(panel: Axes, x: str, y: str) -> None:
+    panel.set(xlabel=x, ylabel=y, ylim=(-0.03, 1.03), yticks=[0, 0.25, 0.5, 0.75, 1], xmargin=0)
+    log_axis(panel, "x")
