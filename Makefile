@@ -25,7 +25,7 @@ study: $(VENV)/.installed
 	done
 
 test: lint
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n 3
 
 check: lint
 	$(BIN)/pytest -n auto --ignore tests/system

@@ -34,7 +34,7 @@ def marginlab(*arguments, status=0, env=None, wrapper=(), **keywords):
 
 
 def printed(*arguments):
-    """By a command that only reads. It runs in this process, which saves a second."""
+    """By a command that starts no Ray. It runs in this process, which saves a second."""
     done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return done.stdout

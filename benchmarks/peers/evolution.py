@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, is_whole
+from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, is_whole, search_box
 from optimizer.arrays import Floats
 from optimizer.methods.in_python import PythonMethod
-from optimizer.spaces.domain import Domain, Start, restart_box
+from optimizer.spaces.domain import Domain
 
 _POPULATION = 15  # for each variable; SciPy's default
 # Its default of 0.01 is relative to the values, so with an offset it would stop far from any target.
@@ -33,7 +33,7 @@ def _evolution(
     population = population or _POPULATION
     solve = functools.partial(
         differential_evolution,
-        bounds=np.column_stack(restart_box(domain, Start(mean, spread))),
+        bounds=np.column_stack(search_box(domain, mean, spread)),
         integrality=is_whole(domain),
         popsize=population,
         maxiter=sys.maxsize,

@@ -1,6 +1,6 @@
-"""Random search: every candidate is drawn evenly from the space, or from near the start where that is unbounded."""
+"""Random search: every candidate is drawn evenly, in the logarithm where a variable has a log scale."""
 
-from benchmarks.peers.restarts import is_whole
+from benchmarks.peers.restarts import is_whole, search_box
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import compiled
 from optimizer.compiler.structs import struct
@@ -8,7 +8,7 @@ from optimizer.engine.encoding import nearest
 from optimizer.engine.protocol import Distribution, Method
 from optimizer.engine.random import Rng, uniform
 from optimizer.options import Options
-from optimizer.spaces.domain import Domain, Start, restart_box
+from optimizer.spaces.domain import Domain, Start
 from optimizer.stops import Stop
 
 RANDOM = Method("random", "random search, as a baseline", __name__)
@@ -21,7 +21,7 @@ class Box:
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Box:
-    low, high = restart_box(domain, start)
+    low, high = search_box(domain, start.mean, start.spread)
     # Half a step more, so that the end values are as likely as the others.
     return Box(low=low - 0.5 * is_whole(domain), high=high + 0.5 * is_whole(domain))
 

@@ -15,7 +15,7 @@ from optimizer.engine.encoding import nearest_numbers
 from optimizer.engine.protocol import Setting
 from optimizer.options import Option, flag
 from optimizer.spaces.codec import Point
-from optimizer.spaces.domain import Domain, restart_box
+from optimizer.spaces.domain import Domain, Start, restart_box
 from optimizer.spaces.space import codec_of
 
 Generations = Generator[list[Floats], list[float], int]
@@ -30,6 +30,11 @@ RESTARTS = (Option("restarts", True, flag, "when it stops, start anywhere with t
 def is_whole(domain: Domain) -> Flags:
     """Which coordinates are whole numbers. A lattice on a log scale is searched as a real, and rounded."""
     return (np.arange(domain.size) >= domain.reals) & ~domain.axes["log"]
+
+
+def search_box(domain: Domain, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """For a method that needs bounds. Where there are none, it reaches ten spreads from the start."""
+    return restart_box(domain, Start(mean, 5 * spread))
 
 
 class Restarting:

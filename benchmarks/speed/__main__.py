@@ -13,6 +13,7 @@ PARTS = {
     "release": release.evaluations,
     "first-use": release.first_use,
     "commands": release.sweeps,
+    "report": release.report,
     "reproduce": release.reproduce,
     "feeder": feeding.default_database,
     "servers": feeding.servers,

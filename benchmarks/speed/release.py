@@ -79,6 +79,21 @@ def sweeps(scores: Scores) -> None:
             scores.compare(name, seconds, "s", least)
 
 
+def report(scores: Scores) -> None:
+    """`marginlab report` on 40 cells of 20 trials, the best of three"""
+    sweep = (
+        "run --problem sphere-int,ellipsoid-onemax --dim 10,20 --set alpha=0.1/N,0.3/N,0.5/N,1/N,2/N "
+        "--set p_target=0.1,0.1818 --trials 20 --budget 5000*N --trial-runs 0"
+    )
+    with both_versions() as versions, tempfile.TemporaryDirectory() as folder:
+        for version in versions:
+            measured(Path(folder, version.name), *sweep.split(), version=version)
+        rounds = [
+            [measured(Path(folder, v.name), "report", version=v).seconds for v in versions] for _ in range(3)
+        ]
+    scores.compare("a report", list(map(min, *rounds)), "s", 2)
+
+
 def reproduce(scores: Scores) -> None:
     """`marginlab reproduce`"""
     with both_versions() as versions, tempfile.TemporaryDirectory() as folder:

@@ -56,10 +56,6 @@ class Pair:
         return float(successes[0].mean() - successes[1].mean()), float(stats.fisher_exact(table).pvalue)
 
     @property
-    def has_mixed_outcomes(self) -> bool:
-        return 0 < np.concatenate(_successes(self.first, self.second)).mean() < 1
-
-    @property
     def ert_ratio(self) -> Effect:
         if not (self.first.success.any() or self.second.success.any()):
             return Effect()

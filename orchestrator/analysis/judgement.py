@@ -6,7 +6,6 @@ counts every pair that was not tested.
 """
 
 import math
-import statistics
 from collections import defaultdict
 from dataclasses import dataclass
 from enum import StrEnum
@@ -87,9 +86,9 @@ def judge(samples: list[Sample], baseline: str | None = None) -> Judgement:
         overall[pair.first.variant].append(known.get((id(pair.first), id(pair.second)), pair))
 
     tests: dict[object, float] = {(id(pair), "rank"): pair.ranked[1] for pair in pairs}
-    tests |= {(id(pair), "rate"): pair.rated[1] for pair in pairs if pair.has_mixed_outcomes}
+    tests |= {(id(pair), "rate"): pair.rated[1] for pair in pairs if pair.first.has_target}
     tests |= {variant: _stratified_p(own) for variant, own in overall.items() if own and len(groups) > 1}
-    possible = sum(math.comb(len(g), 2) * (1 + _has_mixed_outcomes(g)) for g in groups.values())
+    possible = sum(math.comb(len(g), 2) * (1 + any(s.has_target for s in g)) for g in groups.values())
     possible += math.comb(len(places), 2) * (len(groups) > 1)
     p = dict(zip(tests, holm(list(tests.values()), 0 if baseline else possible), strict=True))
 
@@ -121,21 +120,18 @@ def _lead(pair: Pair) -> int:
 def _mean_places(groups: list[list[Sample]]) -> dict[str, float]:
     """The best first. Where only some variants ran, their places are spread over the same range."""
     shares, count = defaultdict(list), len({sample.variant for group in groups for sample in group})
+    log_costs: dict[str, float] = defaultdict(float)  # they settle ties
     for group in groups:
         levels = np.unique(list(map(_merit, group)), axis=0, return_inverse=True)[1].ravel()
         for sample, place in zip(group, stats.rankdata(levels), strict=True):
             shares[sample.variant].append((place - 0.5) / len(group))
+            log_costs[sample.variant] += math.log(sample.ert / group[0].ert) if group[0].success.any() else 0
     places = {variant: 0.5 + count * float(np.mean(own)) for variant, own in shares.items()}
-    return dict(sorted(places.items(), key=lambda item: round(item[1], 9)))
+    return dict(sorted(places.items(), key=lambda item: (round(item[1], 9), log_costs[item[0]])))
 
 
 def _pairs(group: list[Sample], reference: str) -> list[Pair]:
     return [Pair(a, b) for b in group if b.variant == reference for a in group if a is not b]
-
-
-def _has_mixed_outcomes(group: list[Sample]) -> bool:
-    differing = len({sample.budget for sample in group}) > 1
-    return 0 < statistics.fmean([sample.success_rate for sample in group]) < 1 + differing
 
 
 def _stratified_p(pairs: list[Pair]) -> float:

@@ -1,6 +1,7 @@
 """The command line. It parses and prints; each command imports what it needs only when it runs."""
 
 import errno
+import gc
 import io
 import os
 import signal
@@ -9,6 +10,7 @@ import sys
 from optimizer.errors import InputError
 from orchestrator.cli import analyse, inspect, running, terminal  # noqa: F401 (they add the commands)
 from orchestrator.cli.common import BAD_INPUT, INCOMPLETE, app
+from orchestrator.collecting import RARE, collecting_every
 
 
 def main() -> None:
@@ -17,7 +19,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=terminal.SPELT_OUT)
     try:
-        with terminal.showing_log():
+        with collecting_every(RARE), terminal.showing_log():
             app(prog_name="marginlab")
     except InputError as error:
         terminal.complain(str(error))
@@ -29,3 +31,5 @@ def main() -> None:
         place = f" ({error.filename})" if error.filename else ""
         terminal.complain(f"stopped: {cause}{place}. What was stored is whole{remedy}")
         sys.exit(INCOMPLETE)
+    finally:
+        gc.freeze()  # or Python searches them once more as it exits

@@ -7,6 +7,7 @@ import typer
 
 from orchestrator.cli import terminal
 from orchestrator.cli.common import INCOMPLETE, Experiment, Out, RayAddress, TrackingUri, Workers, app
+from orchestrator.collecting import USUAL, collecting_every
 from orchestrator.constants import DEFAULT_OUT
 
 
@@ -105,6 +106,7 @@ def run(
 
 
 @app.command()
+@collecting_every(USUAL)
 def replay(
     trial_id: Annotated[str, typer.Argument(help="From `results --per-trial`, or a trial's run in MLflow.")],
     out: Out = DEFAULT_OUT,

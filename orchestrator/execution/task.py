@@ -7,6 +7,7 @@ import signal
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from orchestrator.collecting import RARE, collecting_every
 from orchestrator.execution.messages import Message, Preparing, Unfit
 from orchestrator.execution.requirements import Requirements, complaint
 
@@ -19,7 +20,8 @@ def run(
         yield Unfit(node(), faults)
     elif batch is not None:
         yield Preparing()
-        from orchestrator.execution.worker import run_batch
+        with collecting_every(RARE):
+            from orchestrator.execution.worker import run_batch
 
         _let_children_be_ended()
         yield from run_batch(replace(pickle.loads(batch), bundle=bundle and pickle.loads(bundle)))

@@ -75,31 +75,40 @@ def _versions(folder: Folder, cells: Sequence[Cell]) -> str:
 def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
     (first, *others), count = judgement.standings, len(judgement.groups)
     if not others:
-        return [f"There is one variant, {first.variant}, and so nothing to compare. {_record(first.samples)}"]
+        return [
+            f"There is one variant, “{first.variant}”, and so nothing to compare. {_record(first.samples)}"
+        ]
     where = (
         f"On {group_name(next(iter(judgement.groups)))}"
         if count == 1
         else f"Over the {count} problems and dimensions"
     )
     place = "" if count == 1 else f", with a mean place of {first.mean_place:.1f} among {len(others) + 1}"
-    level = [s.variant for s in judgement.standings if math.isclose(s.mean_place, first.mean_place)]
-    opening = (
-        f"{first.variant} ranks first" if len(level) == 1 else f"{listed(level, 4)} share the first place"
-    )
-    paragraphs = [f"{where}, {opening}{place}. {_record(first.samples) if len(level) == 1 else ''}".strip()]
-
-    compared = [standing for standing in judgement.standings if standing.verdict]
-    if compared:
-        beside = f"the baseline, {baseline}" if baseline else first.variant
-        parts = [
-            f"{verdict.capitalize()}: {listed(names, 5, '; ')}."
+    level = sum(math.isclose(standing.mean_place, first.mean_place) for standing in others)
+    place += f", level with {counted(level, 'other')}" if level else ""
+    paragraphs = [f"{where}, “{first.variant}” ranks first{place}. {_record(first.samples)}".strip()]
+    if compared := [standing for standing in judgement.standings if standing.verdict]:
+        beside = f"the baseline, “{baseline}”" if baseline else "it"
+        paragraphs.append(f"Compared with {beside}, {_margin(compared[0], count)}")
+        paragraphs += [
+            _with_verdict(verdict, alike, len(compared))
             for verdict in Verdict
-            if (names := [standing.variant for standing in compared if standing.verdict == verdict])
+            if (alike := [standing for standing in compared if standing.verdict == verdict])
         ]
-        paragraphs.append(f"Beside {beside}, {_margin(compared[0], count)} " + " ".join(parts))
     if count > 1:
         paragraphs.append(_where(judgement, baseline))
     return paragraphs
+
+
+def _with_verdict(verdict: Verdict, standings: list[Standing], among: int) -> str:
+    ratios = sorted(standing.ert_ratio.value for standing in standings if standing.solved_by_both)
+    costs = ""
+    if ratios and verdict != Verdict.UNCLEAR:
+        span = " to ".join(dict.fromkeys(number(ratio, 3) for ratio in (ratios[0], ratios[-1])))
+        costs = f", at {span} times the evaluations"
+        costs += " where both solve" * any(len(s.solved_by_both) < len(s.pairs) for s in standings)
+    names = listed((f"“{standing.variant}”" for standing in standings), 4)
+    return f"{verdict.capitalize()} ({len(standings)} of {among}{costs}): {names}."
 
 
 def _record(samples: list[Sample]) -> str:
@@ -121,14 +130,14 @@ def _margin(standing: Standing, groups: int) -> str:
     ratio, both = standing.ert_ratio, len(standing.solved_by_both)
     if both:
         notes = [] if math.isnan(ratio.low) else [f"95%: {interval(ratio.low, ratio.high, 3)}"]
-        notes += [f"the geometric mean of the {both} that both solve"] if groups > 1 else []
-        return f"{standing.variant} needs {number(ratio.value, 3)} times the evaluations" + (
+        notes += [f"a geometric mean over {both} of them"] if groups > 1 else []
+        return f"“{standing.variant}” needs {number(ratio.value, 3)} times the evaluations" + (
             f" ({'; '.join(notes)})." if notes else "."
         )
     if groups == 1 and math.isnan(standing.pairs[0].ert_ratio.value):
         difference = with_interval(*standing.pairs[0].gap_difference)
-        return f"the median best value of {standing.variant} differs by {difference}."
-    return f"a trial of {standing.variant} is the better one {standing.wins:.0%} of the time."
+        return f"the median best value of “{standing.variant}” differs by {difference}."
+    return f"a trial of “{standing.variant}” is the better one {standing.wins:.0%} of the time."
 
 
 def _where(judgement: Judgement, baseline: str | None) -> str:
@@ -137,10 +146,10 @@ def _where(judgement: Judgement, baseline: str | None) -> str:
         leading[group[0].variant].append(group_name(key))
     leaders = sorted(leading.items(), key=lambda item: -len(item[1]))
     if len(leaders) == 1:
-        text = f"{leaders[0][0]} leads on every one."
+        text = f"“{leaders[0][0]}” leads on every one."
     else:
         text = " ".join(
-            f"{variant} leads on {listed(names, separator='; ') if len(names) <= 2 else f'{len(names)} of them'}."
+            f"“{variant}” leads on {listed(names, separator='; ') if len(names) <= 2 else f'{len(names)} of them'}."
             for variant, names in leaders[:4]
         ) + (f" Others lead on {sum(len(names) for _, names in leaders[4:])}." if leaders[4:] else "")
     clear = sum(comparison.verdict != Verdict.UNCLEAR for comparison in judgement.comparisons)

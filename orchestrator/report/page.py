@@ -1,9 +1,6 @@
 """A page: one HTML file that needs no other, with each figure also saved as PNG, PDF and CSV, and tables as LaTeX."""
 
 import base64
-import csv
-import io
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,8 +8,9 @@ import jinja2
 
 from orchestrator.constants import __version__
 from orchestrator.report.latex import latex
-from orchestrator.report.style import DPI, Sheet
-from orchestrator.report.text import Table, inert
+from orchestrator.report.saving import ENDINGS, saved
+from orchestrator.report.style import Sheet
+from orchestrator.report.text import Table
 from orchestrator.store.files import write_atomically
 
 MOST_ROWS = 3000
@@ -52,12 +50,11 @@ class Page:
 
 
 def write_page(page: Page, folder: Path) -> Path:
-    files = {name: content for picture in page.pictures for name, content in _files(picture).items()}
+    pictures = zip(page.pictures, saved([picture.figure for picture in page.pictures]), strict=True)
+    files = {picture.name + ending: content for picture, own in pictures for ending, content in own.items()}
     tables = [block for block in page.blocks if isinstance(block, Table) and block.name]
     files |= {f"table-{table.name}.tex": latex(table).encode() for table in tables}
-    earlier = [
-        image.with_suffix(ending) for image in folder.glob("*.png") for ending in (".png", ".pdf", ".csv")
-    ]
+    earlier = [image.with_suffix(ending) for image in folder.glob("*.png") for ending in ENDINGS]
     for old in (*earlier, *folder.glob("table-*.tex")):
         if old.name not in files:
             old.unlink(missing_ok=True)
@@ -77,16 +74,3 @@ def write_page(page: Page, folder: Path) -> Path:
     )
     write_atomically(folder / "report.html", html.encode())
     return folder / "report.html"
-
-
-def _files(picture: Picture) -> dict[str, bytes]:
-    png, pdf, numbers = io.BytesIO(), io.BytesIO(), io.StringIO()
-    picture.figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
-    picture.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    rows = (
-        ["" if isinstance(value, float) and math.isnan(value) else inert(value) for value in row]
-        for row in picture.figure.numbers
-    )
-    csv.writer(numbers, lineterminator="\n").writerows([Sheet.HEADER, *rows])
-    contents = {"png": png.getvalue(), "pdf": pdf.getvalue(), "csv": numbers.getvalue().encode()}
-    return {f"{picture.name}.{ending}": content for ending, content in contents.items()}

@@ -81,6 +81,7 @@ def shown_length(group: list[Sample], traced: Traced) -> tuple[int, bool]:
 def _draw_quartiles(
     sheet: Sheet, panel: Axes, group: list[Sample], traced: Traced, looks: Looks, name: str
 ) -> None:
+    end, has_bands = shown_length(group, traced)[0], len(group) <= MOST_WITH_BANDS
     for position, sample in enumerate(group):
         cell = sample.cells[0].cell
         curves = traced[cell.id]
@@ -89,15 +90,9 @@ def _draw_quartiles(
             values = np.maximum(values - cell.f_optimum, max(cell.target or 0, 1e-16))
         style = _marked(looks, sample.variant, position, len(group))
         sheet.curve(
-            panel,
-            sample.variant,
-            curves.evaluations,
-            values[1],
-            values[::2],
-            len(group) <= MOST_WITH_BANDS,
-            **style,
+            panel, sample.variant, curves.evaluations, values[1], values[::2], has_bands, end, **style
         )
-    panel.set(xlabel="evaluations", xlim=(0, shown_length(group, traced)[0]))
+    panel.set(xlabel="evaluations", xlim=(0, end))
     count_axis(panel.xaxis)
 
 

@@ -51,7 +51,7 @@ STYLE: Any = {
     },
 }
 COLUMN = 3.5  # inches, like all the lengths here
-DPI = 220
+DPI = 200
 _LETTER, _LINE = 0.052, 0.118
 _RIGHT, _ABOVE, _BELOW = 0.1, 0.3, 0.32
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -83,10 +83,18 @@ class Sheet(Figure):
         y: Any,
         band: Any = (),
         shaded: bool = True,
+        until: float = math.inf,
         **style: Any,
     ) -> None:
+        """What lies past `until` is noted, but neither drawn nor let stretch the axes."""
         self.note(panel, series, x, y, *band)
-        drawn = [np.where(np.abs(values) < 1e300, values, np.nan) for values in (y, *band)]
+        count = np.searchsorted(x, until) + 1
+        x, drawn = (
+            x[:count],
+            [np.where(np.abs(values) < 1e300, values, np.nan)[:count] for values in (y, *band)],
+        )
+        if not np.isfinite(drawn[0]).any():
+            style.pop("markevery", None)  # Matplotlib cannot space markers along nothing
         (line,) = panel.plot(x, drawn[0], label=literal(series, 60), **style)
         if len(band) and shaded:
             panel.fill_between(x, drawn[1], drawn[2], color=line.get_color(), alpha=0.16, linewidth=0)
@@ -173,18 +181,21 @@ def log_axis(panel: Axes, name: str) -> None:
 
 def label_logarithmically(axis: Axis) -> None:
     low, high = sorted(axis.get_view_interval())
-    decades = math.log10(high) - math.log10(low)
+    decades, is_across = math.log10(high) - math.log10(low), axis.axis_name == "x"  # type: ignore[attr-defined]
     if decades > 1.8:
         stride = math.ceil(decades / 5.5)
         powers = np.arange(math.ceil(math.log10(low) / stride), math.log10(high) / stride) * stride
         axis.set_major_locator(FixedLocator((10.0**powers).tolist()))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.7 else MaxNLocator(4))
-    is_plain = low >= 1e-3 and high < 1e5
-    axis.set_major_formatter(
-        FuncFormatter(lambda value, _: f"{value:,.10g}" if is_plain else with_exponent(value))
-    )
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.7 else MaxNLocator(4 - is_across))
+    is_plain = low >= 1e-3 and high < 1e12
+    axis.set_major_formatter(FuncFormatter(_abridged if is_plain else lambda value, _: with_exponent(value)))
     axis.set_minor_locator(NullLocator())
+
+
+def _abridged(value: float, _: int | None) -> str:
+    unit, size = next(((u, s) for u, s in (("G", 1e9), ("M", 1e6), ("k", 1e3)) if value >= s), ("", 1))
+    return f"{value / size:g}{unit}"
 
 
 def with_exponent(value: float) -> str:
@@ -198,14 +209,8 @@ def power_of_ten(exponent: float, _: int | None = None) -> str:
 
 
 def count_axis(axis: Axis) -> None:
-    """For evaluations, short enough for a narrow panel."""
-
-    def short(value: float, _: int | None) -> str:
-        unit, size = next(((u, s) for u, s in (("G", 1e9), ("M", 1e6), ("k", 1e3)) if value >= s), ("", 1))
-        return f"{value / size:g}{unit}"
-
     axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=True))
-    axis.set_major_formatter(FuncFormatter(short))
+    axis.set_major_formatter(FuncFormatter(_abridged))
 
 
 def is_wide_and_positive(axes: Sequence[Axes]) -> bool:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from optimizer.errors import InputError
+from orchestrator.collecting import RARE, collecting_every
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import DATABASE, Address
 from orchestrator.tracking.clients import connect
@@ -82,5 +83,6 @@ if __name__ == "__main__":
     logging.getLogger("orchestrator").addHandler(_PassedOn())
     logging.getLogger("orchestrator").propagate = False
     threading.Thread(target=_listen, daemon=True).start()
-    _report(fault=main())
+    with collecting_every(RARE):
+        _report(fault=main())
     os._exit(0)  # the listener still holds standard input

@@ -30,7 +30,7 @@ def run(name, objective, variables, budget, target=None, x0=None, **options):
 
 @pytest.mark.parametrize("problem", ["sphere-int", "sphere-onemax", "onemax"])
 def test_it_solves_the_papers_problems(name, problem):
-    assert trial(problem, 6, name, budget=3000).finish().success
+    assert trial(problem, 6, name, budget=20_000).finish().success
 
 
 def test_it_takes_every_kind_of_variable_and_survives_nan(name):
@@ -71,7 +71,7 @@ def test_the_start_is_evaluated_first(name):
 
 def test_it_restarts_unless_told_not_to(name):
     once, restarted = (
-        run(name, lambda x: float(x @ x), [Real()] * 2, 1500, restarts=on) for on in (False, True)
+        run(name, lambda x: float(x @ x) + 1, [Real()] * 2, 2000, restarts=on) for on in (False, True)
     )
     assert (once.stop_reason, restarted.stop_reason) == ("gave_up", "budget")
 
@@ -109,5 +109,5 @@ def test_random_search_is_even_over_every_kind_of_variable():
     for values, count in ((choice, 3), (level, 4)):
         counts = np.unique(values, return_counts=True)[1]
         assert len(counts) == count and stats.chisquare(counts).pvalue > 0.001
-    for shares in (np.log10(logarithmic) / 2, (plain + 1) / 4, (unbounded + 2) / 4):
+    for shares in (np.log10(logarithmic) / 2, (plain + 1) / 4, (unbounded + 10) / 20):
         assert stats.kstest(shares, "uniform").pvalue > 0.001

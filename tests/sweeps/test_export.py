@@ -34,6 +34,7 @@ def runs_in(path):
 
 def run_again(cell, trial, objective):
     problem = FAMILIES[cell.problem].build(cell.dim, cell.instance)
+    assert len(problem.milestones) == 51  # now, since finding them may take evaluations
     object.__setattr__(problem, "objective", objective)
     limits = {"budget": cell.budget, "target": cell.target}
     Trial(problem, METHODS[cell.optimizer], cell.options, seed=cell.trial_seed(trial), **limits).finish()

@@ -1,6 +1,7 @@
 """The printed link, in a real browser."""
 
 import shutil
+import signal
 
 import pytest
 from driving import Background
@@ -38,6 +39,8 @@ def test_the_link_shows_what_alpha_does_to_the_discrete_variables_without_a_clic
         charts = page.evaluate(CHARTS)
         rows = page.locator('[role="row"] a').all_inner_texts()
         ui.look()
+        ui.process.send_signal(signal.SIGINT)
+        ui.finish()
     assert [chart["title"] for chart in charts[:6]] == [
         "f(m) − f*",
         "step size σ",

@@ -20,33 +20,33 @@ from driving import (
 )
 
 
-@pytest.mark.parametrize("victim", ["worker", "node", "driver", "tracking server"])
-def test_nothing_is_lost_or_doubled_whatever_dies(nodes, server, slow_sweep, undisturbed, victim):
-    uri = server.uri.replace("//", "//ada:s3cret@")
-    arguments = ["run", slow_sweep, "--name", victim, "--tracking-uri", uri]
+def test_nothing_is_lost_or_doubled_when_a_worker_a_node_the_driver_and_the_server_die(
+    nodes, server, slow_sweep, undisturbed
+):
+    arguments = ["run", slow_sweep, "--tracking-uri", server.uri.replace("//", "//ada:s3cret@")]
     with Background(*arguments, env=nodes.env) as run:
-        run.until(lambda: stored_trials() >= 22)
-        if victim == "worker":
-            wait_for(nodes.busy_workers)[0].kill()
-        elif victim == "node":
-            nodes.do("kill")
-            nodes.do("add")
-        elif victim == "driver":
-            run.process.kill()
-        else:
-            server.kill()
-        assert run.finish() == {"worker": 0, "node": 0, "driver": -9, "tracking server": 1}[victim]
+        run.until(stored_trials)
+        wait_for(nodes.busy_workers)[0].kill()
+        run.until(lambda: stored_trials() >= 12)
+        nodes.do("kill")
+        assert run.until(lambda: stored_trials() >= 22) and "failed" not in run.errors
+        run.process.kill()
+        assert run.finish() == -9
+    kept = stored_trials()
+    assert "s3cret" not in run.errors and kept < 60
 
-    if victim == "driver":
-        marginlab(*arguments, env=nodes.env)
-    elif victim == "tracking server":
-        assert "MLflow is behind" in run.errors and stored_trials() == 60
-        server.start()
-        marginlab("sync")
+    nodes.do("add")
+    with Background(*arguments, env=nodes.env) as run:
+        run.until(lambda: stored_trials() > kept)
+        server.kill()
+        assert run.finish() == 1
+    assert "MLflow is behind" in run.errors and stored_trials() == 60
+    server.start()
+    marginlab("sync")
 
     assert without_seconds(results("--per-trial")) == undisturbed
     assert len(pd.read_parquet("marginlab-results/trials")) == 60
-    tracked = Tracked(victim, server.uri)
+    tracked = Tracked("slow", server.uri)
     tracked.assert_each_run_once(cells=3, trials=6)
     assert all(
         len(pd.read_parquet(tracked.download(cell, "trials.parquet"))) == 20 for cell in tracked.runs("cell")

@@ -53,7 +53,7 @@ def plant_trouble(here, **numbers):
 
 def test_each_failure_is_blamed_on_its_own_trial_and_tried_again(here):
     plant_trouble(here, raises=20, exits=25, hangs=30)
-    run = marginlab(*TROUBLED, "--trials", "40", "--timeout", "2", status=1)
+    run = marginlab(*TROUBLED, "--trials", "40", "--timeout", "1", status=1)
     errors = {row["trial"]: row["error"] for row in results("--per-trial") if row["error"]}
     assert errors.keys() == {20, 25, 30}
     assert (
@@ -102,31 +102,26 @@ def test_a_compiled_trial_obeys_the_timeout_on_one_core(here):
     assert "1 worker\n" in run.stderr and "ran past the timeout" in run.stderr
 
 
-@pytest.mark.parametrize(
-    ("ending", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -9)]
-)
-def test_a_stopped_driver_loses_nothing_and_leaves_nothing(slow_sweep, undisturbed, ending, status):
-    with Background("run", slow_sweep, "--workers", "2") as run:
-        run.until(lambda: stored_trials() >= 24)
-        run.process.send_signal(ending)
-        assert run.finish() == status
-    kept = results("--per-trial")
-    assert 24 <= len(kept) < 60
-    marginlab("run", slow_sweep)
-    final = results("--per-trial")
-    assert all(row in final for row in kept)
-    assert without_seconds(results("--per-trial")) == undisturbed
-    Tracked("slow").assert_each_run_once(cells=3, trials=6)
+def test_a_stopped_driver_loses_nothing_and_leaves_nothing_and_a_second_one_waits(slow_sweep, undisturbed):
+    kept = []
+    for ending, status in ((signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -9)):
+        with Background("run", slow_sweep, "--workers", "1") as run:
+            run.until(lambda before=kept: stored_trials() > len(before))
+            run.process.send_signal(ending)
+            assert run.finish() == status
+        now = results("--per-trial")
+        assert len(kept) < len(now) < 60 and all(row in now for row in kept)
+        kept = now
 
-
-def test_a_second_command_waits_and_status_works_meanwhile(slow_sweep, undisturbed):
     with Background("run", slow_sweep, "--workers", "1") as first:
-        first.until(stored_trials)
+        first.until(lambda: stored_trials() > len(kept))
         with Background("run", slow_sweep) as second:
             assert "is writing to this folder now" in marginlab("status").stderr
             assert (first.finish(), second.finish()) == (0, 0)
     assert "waiting: another marginlab command" in second.errors
-    assert without_seconds(results("--per-trial")) == undisturbed
+    final = results("--per-trial")
+    assert all(row in final for row in kept) and without_seconds(final) == undisturbed
+    Tracked("slow").assert_each_run_once(cells=3, trials=6)
 
 
 def test_a_long_trial_shows_its_four_traces_while_it_runs(slow_sweep):

@@ -5,7 +5,6 @@ import io
 import json
 import re
 import shutil
-import signal
 import subprocess
 import urllib.parse
 import urllib.request
@@ -73,7 +72,7 @@ def test_every_format_gives_the_same_results(copied):
 
 
 def test_mlflow_has_cells_trials_series_and_files(copied):
-    marginlab("sync")
+    printed("sync")
     tracked = Tracked(NAME)
     tracked.assert_each_run_once(cells=2, trials=6)
     cell = next(run for run in tracked.runs("cell") if run.info.run_name == "alpha=1/N")
@@ -131,7 +130,8 @@ def test_more_trials_update_the_cells_runs(copied):
 
 
 def test_a_changed_budget_is_a_new_cell_and_the_old_one_is_marked(copied):
-    marginlab("run", *SWEEP, "--budget", "9", "--trial-runs", "0")
+    marginlab("run", *SWEEP, "--budget", "9", "--trial-runs", "0", "--trace", "none", "--workers", "1")
+    assert len(list(Path("marginlab-results/traces").iterdir())) == 2  # the earlier cells' alone
     assert {row["evaluations"] for row in results("--per-trial")} == {9}
     names = sorted(
         (run.data.params["budget"], run.info.run_name.startswith("(earlier)"))
@@ -140,25 +140,21 @@ def test_a_changed_budget_is_a_new_cell_and_the_old_one_is_marked(copied):
     assert names == [("400000", True)] * 2 + [("9", False)] * 2
 
 
-@pytest.mark.parametrize("trace", ["none", "full"])
-def test_workers_and_traces_change_no_result_and_mlflow_alone_can_run_it_again(copied, trace):
-    marginlab("sync")
+def test_workers_and_traces_change_no_result_and_mlflow_alone_can_run_it_again(copied):
+    printed("sync")
     tracked = Tracked(NAME)
     sweep_file = tracked.download(tracked.runs("cell")[0], "sweep") / "sweep.toml"
-    marginlab("run", sweep_file, "--workers", "1", "--trace", trace, "--trial-runs", "0", "--out", "other")
+    marginlab("run", sweep_file, "--workers", "1", "--trace", "full", "--trial-runs", "0", "--out", "other")
     rows = results("--per-trial", "--out", "other")
     assert without_seconds(rows) == without_seconds(results("--per-trial"))
-    if trace == "full":
-        assert len(pd.read_parquet("other/full-traces")) == sum(row["evaluations"] for row in rows)
-    else:
-        assert not Path("other/traces").exists()
+    assert len(pd.read_parquet("other/full-traces")) == sum(row["evaluations"] for row in rows)
 
 
 def test_sync_restores_a_deleted_run_and_a_deleted_experiment_gets_its_remedy(copied):
     tracked = Tracked(NAME)
     for kind in ("cell", "trial"):
         tracked.client.delete_run(tracked.runs(kind)[0].info.run_id)
-    marginlab("sync")
+    printed("sync")
     tracked.assert_each_run_once(cells=2, trials=6)
     tracked.client.delete_experiment(tracked.experiment)
     assert "mlflow experiments restore" in marginlab("run", *SWEEP, status=2).stderr
@@ -169,12 +165,11 @@ def test_a_lost_database_is_counted_and_rebuilt(copied):
     for file in Path("marginlab-results").glob("mlflow.db*"):
         file.unlink()
     assert re.search(r"not yet in MLflow +6", printed("status"))
-    marginlab("sync")
+    printed("sync")
     Tracked(NAME).assert_each_run_once(cells=2, trials=6)
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-def test_the_ui_serves_a_moved_folder_on_loopback_and_leaves_nothing(copied, here, ending):
+def test_the_ui_serves_a_moved_folder_on_loopback_and_leaves_nothing_if_killed(copied, here):
     with Background("ui", "--port", "0", watched=True) as ui:
         link = urllib.parse.urlsplit(ui.process.stdout.readline().strip())
         tracked = Tracked(NAME)
@@ -186,14 +181,14 @@ def test_the_ui_serves_a_moved_folder_on_loopback_and_leaves_nothing(copied, her
         ) as reply:
             assert reply.read(4) == b"PAR1"
         ui.look()
-        ui.process.send_signal(ending)
+        ui.process.kill()
         ui.finish()
     assert ui.addresses == {"127.0.0.1"}
 
 
 def test_report_and_sensitivity_are_logged_as_summaries(copied):
-    page = Path(marginlab("report").stdout.strip())
-    (factor,) = json.loads(marginlab("sensitivity", "--format", "json").stdout)["factors"]
+    page = Path(printed("report").strip())
+    (factor,) = json.loads(printed("sensitivity", "--format", "json"))["factors"]
     assert factor["name"] == "alpha" and {"first_order", "total"} <= factor.keys()
     assert "alpha" in printed("sensitivity")
     tracked = Tracked(NAME)

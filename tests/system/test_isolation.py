@@ -23,18 +23,15 @@ def outward(addresses):
     return {str(ip) for ip in parsed if not (getattr(ip, "ipv4_mapped", None) or ip).is_loopback}
 
 
-def test_every_socket_is_on_loopback_and_no_process_is_left(here):
-    with Background(*RUN, wrapper=AS_A_USER, watched=True) as run:
+def test_not_even_a_brief_connection_leaves_the_machine_and_no_process_is_left(here):
+    tracing = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto,sendmmsg", "-o", "calls"]
+    tracing *= bool(shutil.which("strace"))
+    with Background(*RUN, wrapper=AS_A_USER + tracing, watched=True) as run:
         assert run.finish() == 0
     assert any("raylet" in line for line in run.command_lines)
     assert not any("dashboard/dashboard.py" in line or "UsageStats" in line for line in run.command_lines)
     assert run.addresses and outward(run.addresses) == set()
-
-
-@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
-def test_not_even_a_brief_connection_leaves_the_machine(here):
-    tracing = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto,sendmmsg", "-o", "calls"]
-    with Background(*RUN, wrapper=AS_A_USER + tracing) as run:
-        assert run.finish() == 0
+    if not tracing:
+        pytest.skip("seeing brief connections needs strace")
     addresses = set(re.findall(r'inet_(?:addr|pton)\((?:AF_INET6, )?"([^"]+)"', (here / "calls").read_text()))
     assert addresses and outward(addresses) == set()

@@ -135,7 +135,7 @@ def test_two_commands_may_create_one_database_at_once(here):
 
 @pytest.mark.parametrize("refusal", [(413, {}), "hang up"])
 def test_a_file_that_is_refused_is_named_and_all_else_arrives(server, name, refusal):
-    folder = folder_with(name, dim=[300, 2, 3], trials=12, trial_runs=0, budget=[200])
+    folder = folder_with(name, dim=[300, 2, 3], trials=12, trial_runs=0, budget=[5000])
     with Proxy(server.uri, lambda method, path, body: len(body) > 200_000 and refusal) as proxy:
         with pytest.raises(TrackingError, match=r"traces\.parquet was left out") as caught:
             send(folder, proxy.uri)
