@@ -4,6 +4,7 @@ VENV ?= .venv
 OUT ?= marginlab-results
 
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
 SWEEPS := orchestrator/sweeps
 
 .PHONY: demo ui reproduce study test check soak compat lint bench clean
@@ -34,7 +35,10 @@ soak: $(VENV)/.installed-dev
 	$(BIN)/pytest -s tests/apart/test_soak.py tests/apart/test_memory.py
 
 compat: $(VENV)/.installed-dev
-	$(BIN)/pytest tests/apart/test_versions.py
+	$(BIN)/python -m pip install --quiet --upgrade --target $(OLDEST) --no-deps ray==2.10.0 aiosignal frozenlist "sqlalchemy==2.0.*"
+	@# An old Ray listens on every address, so it gets a network of its own.
+	PYTHONPATH=$(abspath $(OLDEST)) unshare -rn sh -c \
+		'ip link set lo up && $(BIN)/pytest -n 2 tests/system/test_cluster.py tests/tracking -k "not slurm"'
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check

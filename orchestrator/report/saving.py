@@ -1,11 +1,14 @@
 """Figures as PNG, PDF and CSV."""
 
+import contextlib
 import csv
 import io
 import math
 import multiprocessing
 import os
+import signal
 import sys
+import threading
 from concurrent import futures
 from unittest import mock
 
@@ -23,12 +26,27 @@ _inherited: list[Sheet] = []  # in a forked child
 def saved(sheets: list[Sheet]) -> list[dict[str, bytes]]:
     """Each one's files, by their endings. Forked children have the figures without pickling, and only draw."""
     cores = min(len(os.sched_getaffinity(0)), len(sheets), _MOST_CORES) if sys.platform == "linux" else 1
-    if cores < 2:
-        return list(map(_files, sheets))
-    with futures.ProcessPoolExecutor(
-        cores, multiprocessing.get_context("fork"), _inherited.extend, [sheets]
-    ) as pool:
-        return list(pool.map(_files_of_inherited, range(len(sheets))))
+    if cores > 1:
+        with (
+            contextlib.suppress(OSError, NotImplementedError),  # no room for a process, or no semaphores
+            futures.ProcessPoolExecutor(
+                cores, multiprocessing.get_context("fork"), _inherit, (sheets,)
+            ) as pool,
+        ):
+            return list(pool.map(_files_of_inherited, range(len(sheets))))
+    return list(map(_files, sheets))
+
+
+def _inherit(sheets: list[Sheet]) -> None:
+    def end_with_the_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+        os._exit(1)
+
+    _inherited.extend(sheets)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=end_with_the_parent, daemon=True).start()
 
 
 def _files_of_inherited(position: int) -> dict[str, bytes]:
