@@ -29,6 +29,18 @@ def run(
 
 @functools.cache
 def _let_children_be_ended() -> None:
-    """A forked child would keep Ray's handler and outlive SIGTERM, and a `Pool` would wait for it for good."""
+    """A forked child would keep Ray's handler and outlive SIGTERM, and a `Pool` would wait for it for good.
+
+    The signal is held back across the fork, since a quick `Pool` may send it before its child has begun.
+    """
+
+    def in_child() -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        release()
+
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+        hold, release = (
+            functools.partial(signal.pthread_sigmask, how, {signal.SIGTERM})
+            for how in (signal.SIG_BLOCK, signal.SIG_UNBLOCK)
+        )
+        os.register_at_fork(before=hold, after_in_parent=release, after_in_child=in_child)
