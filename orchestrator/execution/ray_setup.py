@@ -28,7 +28,7 @@ _JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 # Those whose private instance was seen to stay on loopback. It leans on private functions.
-PRIVATE_RAY_FROM, PRIVATE_RAY_UP_TO = (2, 61), (2, 61)
+PRIVATE_RAY_FROM, PRIVATE_RAY_UP_TO = (2, 54), (2, 61)
 
 ANY_RAY = {
     "RAY_USAGE_STATS_ENABLED": "0",
