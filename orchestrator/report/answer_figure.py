@@ -29,14 +29,13 @@ def answer_figure(judgement: Judgement) -> Picture:
     if solved:
         sheet, covered = _costs(variants, targeted), targeted
         apart = len(targeted) <= _MOST_APART
-        caption = (
-            f"Left: the ERT{'' if len(targeted) == 1 else ' over the least on that problem'}; a variant without a "
-            "success has no mark. Right: the success rate. "
-            + (
-                "Lines are 95% intervals."
-                if apart
-                else "Dots are problems and dimensions; bars are their means, geometric on the left."
-            )
+        caption = "Left: the ERT" + " over the least on that problem" * (len(targeted) > 1)
+        if not all(sample.success.any() for group in targeted.values() for sample in group):
+            caption += ", where there is a success"
+        caption += ". Right: the success rate. " + (
+            "Lines are 95% intervals."
+            if apart
+            else "Dots are problems and dimensions; bars are their means, geometric on the left."
         )
     else:
         covered = dict(list(judgement.groups.items())[:3])

@@ -51,6 +51,11 @@ def convergence(samples: list[Sample], traced: Traced, looks: Looks) -> Sheet:
 
 def four_traces(group: list[Sample], traced: Traced, looks: Looks) -> Sheet | None:
     """Of one problem and dimension. None if its optimizers tell nothing of their state."""
+    group = [
+        s
+        for s in group
+        if any(np.isfinite(traced[s.cells[0].cell.id].quartiles[name]).any() for name in _TRACES)
+    ]
     curves = [traced[sample.cells[0].cell.id] for sample in group]
     names = [name for name in _TRACES if any(np.isfinite(own.quartiles[name]).any() for own in curves)]
     if not names:

@@ -187,7 +187,9 @@ def label_logarithmically(axis: Axis) -> None:
         powers = np.arange(math.ceil(math.log10(low) / stride), math.log10(high) / stride) * stride
         axis.set_major_locator(FixedLocator((10.0**powers).tolist()))
     else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.7 else MaxNLocator(4 - is_across))
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if decades > 0.7 else MaxNLocator(5 - is_across, steps=[1, 2, 5, 10])
+        )
     is_plain = low >= 1e-3 and high < 1e12
     axis.set_major_formatter(FuncFormatter(_abridged if is_plain else lambda value, _: with_exponent(value)))
     axis.set_minor_locator(NullLocator())
@@ -209,7 +211,7 @@ def power_of_ten(exponent: float, _: int | None = None) -> str:
 
 
 def count_axis(axis: Axis) -> None:
-    axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=True))
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     axis.set_major_formatter(FuncFormatter(_abridged))
 
 
