@@ -85,14 +85,20 @@ def judge(samples: list[Sample], baseline: str | None = None) -> Judgement:
     for pair in (pair for group in groups.values() for pair in _pairs(group, reference)):
         overall[pair.first.variant].append(known.get((id(pair.first), id(pair.second)), pair))
 
-    tests: dict[object, float] = {(id(pair), "rank"): pair.ranked[1] for pair in pairs}
-    tests |= {(id(pair), "rate"): pair.rated[1] for pair in pairs if pair.first.has_target}
+    testable = [pair for pair in pairs if has_enough_trials(groups[pair.first.problem, pair.first.dim])]
+    tests: dict[object, float] = {(id(pair), "rank"): pair.ranked[1] for pair in testable}
+    tests |= {(id(pair), "rate"): pair.rated[1] for pair in testable if pair.first.has_target}
     tests |= {variant: _stratified_p(own) for variant, own in overall.items() if own and len(groups) > 1}
-    possible = sum(math.comb(len(g), 2) * (1 + any(s.has_target for s in g)) for g in groups.values())
+    possible = sum(
+        math.comb(len(group), 2) * (1 + any(sample.has_target for sample in group))
+        for group in filter(has_enough_trials, groups.values())
+    )
     possible += math.comb(len(places), 2) * (len(groups) > 1)
     p = dict(zip(tests, holm(list(tests.values()), 0 if baseline else possible), strict=True))
 
-    comparisons = [_compared(pair, p[id(pair), "rank"], p.get((id(pair), "rate"), 1)) for pair in pairs]
+    comparisons = [
+        _compared(pair, p.get((id(pair), "rank"), 1), p.get((id(pair), "rate"), 1)) for pair in pairs
+    ]
     alone = {c.pair.first.variant: (c.verdict, c.p) for c in comparisons}
     standings = []
     for variant, own in overall.items():
@@ -106,6 +112,12 @@ def judge(samples: list[Sample], baseline: str | None = None) -> Judgement:
         own_samples = [sample for sample in samples if sample.variant == variant]
         standings.append(Standing(variant, own_samples, places[variant], own, verdict, corrected))
     return Judgement(groups, comparisons, standings, reference)
+
+
+def has_enough_trials(group: list[Sample]) -> bool:
+    """A test that no outcome could make significant would only weaken the others."""
+    *_, fewer, most = sorted([0, *(len(sample.success) for sample in group)])
+    return 2 / math.comb(min(fewer, 9) + most, min(fewer, 9)) < LEVEL
 
 
 def _merit(sample: Sample) -> tuple[float, float]:

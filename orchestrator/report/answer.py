@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from orchestrator.analysis.judgement import Judgement, Standing, Verdict
+from orchestrator.analysis.judgement import Judgement, Standing, Verdict, has_enough_trials
 from orchestrator.analysis.samples import Sample
 from orchestrator.plan.labels import show, value_order
 from orchestrator.plan.sweep import Cell
@@ -97,6 +97,8 @@ def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
         ]
     if count > 1:
         paragraphs.append(_where(judgement, baseline))
+    elif not any(map(has_enough_trials, judgement.groups.values())):
+        paragraphs.append("There are too few trials for a verdict.")
     return paragraphs
 
 
@@ -152,6 +154,8 @@ def _where(judgement: Judgement, baseline: str | None) -> str:
             f"“{variant}” leads on {listed(names, separator='; ') if len(names) <= 2 else f'{len(names)} of them'}."
             for variant, names in leaders[:4]
         ) + (f" Others lead on {sum(len(names) for _, names in leaders[4:])}." if leaders[4:] else "")
+    if not any(map(has_enough_trials, judgement.groups.values())):
+        return f"{text} On a single one there are too few trials for a verdict."
     clear = sum(comparison.verdict != Verdict.UNCLEAR for comparison in judgement.comparisons)
     return (
         f"{text} Of the {counted(len(judgement.comparisons), 'comparison')} with the "

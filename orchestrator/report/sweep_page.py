@@ -121,7 +121,8 @@ def _scaling(samples: list[Sample], looks: Looks) -> Section:
     problems = [problem for problem, _ in by_problem_and_dim(samples)]
     scaled = list(dict.fromkeys(problem for problem in problems if problems.count(problem) > 1))[:MOST_PANELS]
     solved = {sample.problem for sample in samples if sample.success.any()}
-    has_bands, blocks = len(looks) <= plots.MOST_WITH_BANDS, []
+    has_bands = len(looks) <= plots.MOST_WITH_BANDS and any(len(sample.success) > 1 for sample in samples)
+    blocks: list[Block] = []
     if shown := [sample for sample in samples if sample.problem in scaled and sample.problem in solved]:
         caption = "ERT, with its 95% interval." if has_bands else "ERT."
         if any(0 < sample.success_rate < 1 for sample in shown):
@@ -133,7 +134,7 @@ def _scaling(samples: list[Sample], looks: Looks) -> Section:
     if shown := [sample for sample in samples if sample.problem in scaled and sample.problem not in solved]:
         caption = f"The best value, less any known optimum: the median{' and quartiles' * has_bands}."
         blocks.append(Picture("scaling-best", plots.scaling(shown, plots.BEST_VALUE, looks), caption))
-    return Section("Scaling with N", [*blocks])
+    return Section("Scaling with N", blocks)
 
 
 def _convergence(folder: Folder, samples: list[Sample], looks: Looks) -> Section:

@@ -77,8 +77,16 @@ def _library(module: str) -> str:
     )
     if not places:
         return ABSENT
-    version = _versions_beside(places[0].parent).get(module.lower(), "unversioned")
+    version = _versions_beside(places[0].parent).get(module.lower()) or _version_by_record(places[0])
     return f"{version} {digest([_states(str(place)) for place in places])}"
+
+
+def _version_by_record(place: Path) -> str:
+    """For a distribution that is not named like its module, and does not list that either."""
+    for record in place.parent.glob("*.dist-info/RECORD"):
+        if f"\n{place.name}/".encode() in b"\n" + record.read_bytes():
+            return record.parent.stem.partition("-")[2]
+    return "unversioned"
 
 
 def _states(path: str) -> list[object]:
