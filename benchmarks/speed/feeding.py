@@ -18,7 +18,8 @@ from benchmarks.speed.proxy import Proxy
 from benchmarks.speed.scoring import Scores
 from benchmarks.speed.versions import NOW, Version, both_versions
 
-CELLS, TRIALS = 32, 50
+TRIALS = 50
+CELLS, CELLS_TO_A_SERVER = 100, 25  # so many that no picture is drawn, and imports weigh little
 TRIAL_SECONDS = 0.1
 DELAY_SECONDS = 0.03
 DATABASE = "BENCH_DATABASE"  # the variable that names an empty PostgreSQL database
@@ -33,7 +34,7 @@ def default_database(scores: Scores) -> None:
             shutil.rmtree(out / "artifacts")
             for path in out.glob("mlflow.db*"):
                 path.unlink()
-            seconds = _seconds_for_a_cell(out, NOW)
+            seconds = _seconds_to_send(out, NOW) / CELLS
             scores.show(f"N = {dim}: a cell", seconds * 1e3, "ms")
             scores.show(
                 f"N = {dim}: cores fed, with trials of 100 ms", TRIALS * TRIAL_SECONDS / seconds, least=100
@@ -45,7 +46,11 @@ def servers(scores: Scores) -> None:
     with both_versions() as versions, scratch(*versions) as folder:
         for version in versions:
             measured(
-                folder / version.name, *grid(CELLS, CELLS * TRIALS), "--name", version.name, version=version
+                folder / version.name,
+                *grid(CELLS_TO_A_SERVER, CELLS_TO_A_SERVER * TRIALS),
+                "--name",
+                version.name,
+                version=version,
             )
         for name, database in (
             ("SQLite", f"sqlite:///{folder}/server.db"),
@@ -55,15 +60,15 @@ def servers(scores: Scores) -> None:
                 print(f"  {name} is left out: set {DATABASE} to the URI of an empty database")
                 continue
             with _server(database, folder) as uri, Proxy(uri, lambda *_: time.sleep(DELAY_SECONDS)) as slow:
-                costs = [
-                    _seconds_for_a_cell(folder / v.name, v, "--tracking-uri", slow.uri) for v in versions
-                ]
-            scores.compare(f"{name}, a cell", [1e3 * seconds for seconds in costs], "ms", 3)
+                costs = [_seconds_to_send(folder / v.name, v, "--tracking-uri", slow.uri) for v in versions]
+            scores.compare(
+                f"{name}, a cell", [1e3 * seconds / CELLS_TO_A_SERVER for seconds in costs], "ms", 3
+            )
 
 
-def _seconds_for_a_cell(out: Path, version: Version, *flags: str) -> float:
+def _seconds_to_send(out: Path, version: Version, *flags: str) -> float:
     first, again = (measured(out, "sync", *flags, version=version).seconds for _ in range(2))
-    return (first - again) / CELLS
+    return first - again
 
 
 @contextlib.contextmanager
