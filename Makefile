@@ -25,6 +25,7 @@ study: $(VENV)/.installed
 		$(BIN)/marginlab sensitivity --out $(OUT) || exit; \
 	done
 
+# One more than the cores of a small machine, since these tests also wait.
 test: lint
 	$(BIN)/pytest -n 3
 

@@ -118,7 +118,7 @@ class Trial:
     def _keep_thinned(self, recorded: Trace) -> None:
         joined = Trace(np.concatenate([self._thinned, recorded.rows])) if len(self._thinned) else recorded
         evaluations = joined.evaluations
-        self._thinned = joined.rows[on_grid(evaluations, evaluations[-1])]
+        self._thinned = joined.rows.compress(on_grid(evaluations, evaluations[-1]), axis=0)
 
     def _evaluate(self) -> bool:
         if self._compiled_objective:
