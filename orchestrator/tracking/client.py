@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import json
 import logging
 import os
 import tempfile
@@ -182,19 +181,17 @@ class ApiClient(Client):
             self._mlflow.create_experiment(name, location, EXPERIMENT_KIND)
 
     def _change(self, run: Run, change: Change) -> None:
-        stamp = int(time.time() * 1000) if change.revised else run.started
-        params, tags = (
-            [{"key": key, "value": value} for key, value in entries.items()]
-            for entries in (change.params, change.tags)
-        )
+        make, stamp = self._entities, int(time.time() * 1000) if change.revised else run.started
+        params = [make.Param(*item) for item in change.params.items()]
+        tags = [make.RunTag(*item) for item in change.tags.items()]
         metrics = [
-            {"key": key, "value": value, "timestamp": stamp, "step": step}
+            make.Metric(key, value, stamp, step)
             for key, (steps, values) in change.metrics.items()
             for step, value in zip(steps, values, strict=True)
         ]
         with self._asking():
             while params or metrics or tags:
-                batch: dict[str, list[Any]] = {"params": params[:_MOST_PARAMS]}
+                batch = {"params": params[:_MOST_PARAMS]}
                 batch["metrics"] = metrics[: _MOST_ENTRIES - len(batch["params"])]
                 params, metrics = params[_MOST_PARAMS:], metrics[len(batch["metrics"]) :]
                 room = (
@@ -203,31 +200,13 @@ class ApiClient(Client):
                     else min(_MOST_ENTRIES - sum(map(len, batch.values())), _MOST_PARAMS)
                 )
                 batch["tags"], tags = tags[:room], tags[room:]
-                self._log_batch(run, batch)
+                self._mlflow.log_batch(run.id, **batch)
             if change.name or change.status == "RUNNING":
                 self._mlflow.update_run(
                     run.id, "RUNNING" if change.status == "RUNNING" else run.status, change.name
                 )
             if change.status not in (None, "RUNNING"):
                 self._mlflow.set_terminated(run.id, change.status)
-
-    def _log_batch(self, run: Run, batch: dict[str, list[Any]]) -> None:
-        if self.address.uri.startswith("http"):
-            from mlflow.protos.service_pb2 import LogBatch
-
-            # The client would make this JSON by way of protocol buffers, which takes many times as long.
-            self._mlflow._tracking_client.store._call_endpoint(
-                LogBatch, json.dumps(batch | {"run_id": run.id})
-            )
-        else:
-            kinds = {
-                "params": self._entities.Param,
-                "metrics": self._entities.Metric,
-                "tags": self._entities.RunTag,
-            }
-            self._mlflow.log_batch(
-                run.id, **{name: [kinds[name](**entry) for entry in batch[name]] for name in kinds}
-            )
 
     @contextlib.contextmanager
     def _asking(self, doing: str = "") -> Iterator[None]:
