@@ -83,15 +83,19 @@ def _build(original: Family, kind: str, dim: int, instance: int) -> paper.PaperP
     order = np.arange(dim)
     if kind == "permuted":
         order = np.argsort([draw() + (j >= squared) for j in range(dim)])
-    rotation = _rotation(squared if kind == "rotated" else 0, draw)
+    rotation = _rotation(squared, instance, dim) if kind == "rotated" else np.empty((0, 0))
     function = Transformed(
         formula=formula, optimum=optimum, order=order, rotation=rotation, original=np.zeros(dim)
     )
     return paper.PaperProblem(function, problem.space, f_optimum=0.0, x_optimum=optimum)
 
 
-def _rotation(n: int, draw: Any) -> Matrix:
+@functools.lru_cache(1)  # at N = 2,000 it takes ten seconds
+def _rotation(n: int, instance: int, drawn_before: int) -> Matrix:
     """Gram-Schmidt on normal numbers. LAPACK's QR would round differently from CPU to CPU."""
+    draw = random.Random(instance).random
+    for _ in range(drawn_before):
+        draw()
     normals = [math.sqrt(-2 * math.log(1 - draw())) * math.cos(math.tau * draw()) for _ in range(n * n)]
     rows = np.array(normals).reshape(n, n)
     for first in range(0, n, _BLOCK):

@@ -67,20 +67,20 @@ def test_each_failure_is_blamed_on_its_own_trial_and_tried_again(here):
     assert re.search(r"done +37\nmissing +0\nfailed +3", printed("status"))
 
     (here / "armed").unlink()
-    assert "37 stored, 3 to run" in marginlab(*TROUBLED, "--trials", "40").stderr
+    assert "37 stored, 3 to run" in marginlab(*TROUBLED, "--trials", "40", "--workers", "1").stderr
     assert {"trials": 40, "failed": 0}.items() <= results()[0].items()
     Tracked("t").assert_each_run_once(cells=1, trials=0)
 
 
 def test_fail_fast_stops_at_the_first_failure(here):
     plant_trouble(here, raises=1)
-    marginlab(*TROUBLED, "--trials", "100000", "--fail-fast", status=1)
+    marginlab(*TROUBLED, "--trials", "100000", "--fail-fast", "--workers", "1", status=1)
     assert results()[0]["missing"] > 90_000
 
 
 def test_users_code_is_tried_before_the_grid_starts(here):
     plant_trouble(here, raises=0)
-    assert "nothing was run: ValueError" in marginlab(*TROUBLED, status=2).stderr
+    assert "nothing was run: ValueError" in marginlab(*TROUBLED, "--workers", "1", status=2).stderr
     assert stored_trials() == 0
 
 
@@ -139,7 +139,9 @@ def test_a_long_trial_shows_its_four_traces_while_it_runs(slow_sweep):
         )
         return [min((tracked.history(run, key) for key in keys), key=len) for run in running]
 
-    with Background("run", slow_sweep, "--dim", "200", "--trials", "1", "--budget", "1e6") as run:
+    with Background(
+        "run", slow_sweep, "--dim", "200", "--trials", "1", "--budget", "1e6", "--workers", "1"
+    ) as run:
         run.until(lambda: list(Path("marginlab-results").glob("tracked/*.json")))
         assert len(run.until(lambda: any(points := live_points()) and points)[0]) > 10
         run.process.terminate()

@@ -120,7 +120,7 @@ def test_a_finished_sweep_starts_no_ray(copied):
 
 def test_more_trials_update_the_cells_runs(copied):
     before = results("--per-trial")
-    marginlab("run", *SWEEP, "--trials", "5", "--set", "alpha=0.1", "--trial-runs", "1")
+    marginlab("run", *SWEEP, "--trials", "5", "--set", "alpha=0.1", "--trial-runs", "1", "--workers", "1")
     assert [row for row in results("--per-trial") if row["trial"] < 3][:6] == before
     tracked = Tracked(NAME)
     tracked.assert_each_run_once(cells=3, trials=7)

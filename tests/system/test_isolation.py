@@ -15,7 +15,7 @@ AS_A_USER = [
         for name in ("CI", "GITHUB_ACTIONS", "PYTEST_CURRENT_TEST", "MLFLOW_DISABLE_TELEMETRY")
     ),
 ]
-RUN = ["run", "--problem", "onemax", "--trials", "3"]
+RUN = ["run", "--problem", "onemax", "--trials", "3", "--workers", "1"]
 
 
 def outward(addresses):

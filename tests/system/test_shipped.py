@@ -7,6 +7,10 @@ import sys
 from pathlib import Path
 
 from driving import Tracked, marginlab, results
+from support import stored
+
+from orchestrator.plan.planner import plan
+from orchestrator.plan.request import Request
 
 ROOT = Path(__file__).parents[2]
 
@@ -45,7 +49,7 @@ def test_the_pressure_vessel_reaches_the_published_optimum():
 
 
 def test_a_users_optimizer_runs_beside_ours(here):
-    marginlab("run", ROOT / "examples/own_optimizer.toml", "--trials", "5", "--trial-runs", "0")
+    stored(here / "marginlab-results", plan(Request(ROOT / "examples/own_optimizer.toml", {"trials": 5})))
     rows = results()
     assert {row["optimizer"] for row in rows} == {
         "own_optimizer.py:LocalSearch",
