@@ -52,7 +52,7 @@ STYLE: Any = {
 }
 COLUMN = 3.5  # inches, like all the lengths here
 DPI = 200
-_LETTER, _LINE = 0.052, 0.118
+_LETTER, _LINE, _HANDLE = 0.053, 0.118, 0.4  # in a legend
 _RIGHT, _ABOVE, _BELOW = 0.1, 0.3, 0.32
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -130,7 +130,7 @@ def panels(
     rows, width = -(-count // columns), width or COLUMN * max(columns / 2, 1)
     height = height or (2.0 if count == 1 else 1.15)
     longest = max((len(line) for handle in legend for line in str(handle.get_label()).split("\n")), default=0)
-    across = max(min(len(legend), int(width / (0.34 + _LETTER * longest))), 1)
+    across = max(min(len(legend), int((width + 0.09) / (_HANDLE + _LETTER * longest))), 1)
     lines = max((str(handle.get_label()).count("\n") + 1 for handle in legend), default=0)
     legend_height = _LINE * lines * -(-len(legend) // across) + 0.1 * bool(legend)
     inner = (width - left - right - gap * (columns - 1)) / columns
