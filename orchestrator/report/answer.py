@@ -113,10 +113,15 @@ def _with_verdict(verdict: Verdict, standings: list[Standing], among: int) -> st
     return f"{verdict.capitalize()} ({len(standings)} of {among}{costs}): {names}."
 
 
+def _solved(samples: list[Sample]) -> tuple[int, int]:
+    """The successes, and the trials that had a target."""
+    outcomes = [sample.success for sample in samples if sample.has_target]
+    return sum(int(success.sum()) for success in outcomes), sum(map(len, outcomes))
+
+
 def _record(samples: list[Sample]) -> str:
-    targeted = [sample for sample in samples if sample.has_target]
-    solved, trials = (sum(int(of(sample.success)) for sample in targeted) for of in (sum, len))
-    facts = [f"solved {solved:,} of {counted(trials, 'trial')}"] if targeted else []
+    solved, trials = _solved(samples)
+    facts = [f"solved {solved:,} of {counted(trials, 'trial')}"] if trials else []
     if len(samples) == 1:
         (sample,) = samples
         value = "value" if sample.cells[0].cell.f_optimum is None else "gap"
@@ -166,15 +171,14 @@ def _where(judgement: Judgement, baseline: str | None) -> str:
 def ranking(judgement: Judgement) -> Table:
     rows = []
     for s in judgement.standings:
-        targeted = [sample for sample in s.samples if sample.has_target]
-        solved, trials = (sum(int(of(sample.success)) for sample in targeted) for of in (sum, len))
+        solved, trials = _solved(s.samples)
         rows.append(
             {
                 "variant": s.variant,
                 "verdict": s.verdict
                 or ("reference" if s.variant == judgement.reference else "not run beside it"),
                 "mean place": f"{s.mean_place:.2f}",
-                "solved": f"{solved}/{trials}" if targeted else "–",
+                "solved": f"{solved}/{trials}" if trials else "–",
                 "ERT ratio": with_interval(*s.ert_ratio),
                 "both solve": f"{len(s.solved_by_both)} of {len(s.pairs)}" if s.solved_by_both else "–",
                 "P(ahead)": share(s.wins),

@@ -25,7 +25,7 @@ _MOST_APART = 4  # problems and dimensions that are told apart, and get interval
 def answer_figure(judgement: Judgement) -> Picture:
     variants = [standing.variant for standing in judgement.standings[:MOST_ROWS]]
     targeted = {key: group for key, group in judgement.groups.items() if group[0].has_target}
-    solved = {key: group for key, group in targeted.items() if group[0].success.any()}
+    solved = any(group[0].success.any() for group in targeted.values())
     if solved:
         sheet, covered = _costs(variants, targeted), targeted
         apart = len(targeted) <= _MOST_APART
