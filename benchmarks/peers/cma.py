@@ -1,4 +1,4 @@
-"""pycma and the two margin methods of `cmaes`, set up as their own documentation advises.
+"""pycma, its lq-CMA-ES and the two margin methods of `cmaes`, set up as their own documentation advises.
 
 Each gets our start and spread, and keeps its own defaults and stopping rules.
 """
@@ -6,15 +6,19 @@ Each gets our start and spread, and keeps its own defaults and stopping rules.
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
+from unittest import mock
 
 import numpy as np
 
 from benchmarks.extras import require
 from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, is_whole
+from benchmarks.peers.threaded import driven
 from optimizer.arrays import Floats
+from optimizer.engine.ranking import split
 from optimizer.errors import InputError
 from optimizer.methods.in_python import PythonMethod
 from optimizer.options import Options
@@ -24,14 +28,14 @@ from optimizer.spaces.space import Space, codec_of
 _MOST_LISTED_LEVELS = 100_000
 
 
-def _finite(values: list[float]) -> list[float]:
+def _finite(values: Sequence[float]) -> list[float]:
     """NaN and infinity become a number that ranks last, since the libraries do sums with values."""
     finite = [value for value in values if math.isfinite(value)] or [0.0]
     last = max(finite) + abs(max(finite)) + 1
     return [value if math.isfinite(value) else last for value in values]
 
 
-def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
+def _strategy(domain: Domain, mean: Floats, spread: Floats, population: int | None) -> Any:
     import cma
 
     whole = is_whole(domain)
@@ -44,20 +48,74 @@ def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None,
         "verbose": -9,  # which also turns the log files off
         "signals_filename": "",
     }
-    # Some of its draws come from NumPy's global generator, whatever its options say.
-    own_stream = np.random.RandomState(seed)
-    with _as_global(own_stream):
-        strategy = cma.CMAEvolutionStrategy(
-            mean, 1.0, options | ({"popsize": population} if population else {})
-        )
-        samples = strategy.ask()
-    while True:
-        values = _finite((yield samples))
-        with _as_global(own_stream):
-            strategy.tell(samples, values)
+    return cma.CMAEvolutionStrategy(mean, 1.0, options | ({"popsize": population} if population else {}))
+
+
+def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
+    import cma
+
+    def generations() -> Generations:
+        strategy = _strategy(domain, mean, spread, population)
+        with mock.patch.object(cma.constraints_handler, "_Logger"):  # which would make a folder
+            lagrangian = cma.constraints_handler.AugmentedLagrangian(domain.size)
+        lagrangian.logging = 0
+        while True:
+            samples = strategy.ask()
+            strategy.tell(samples, _augmented(lagrangian, (yield samples)))
             if strategy.stop():
                 return strategy.popsize
+
+    return _with_own_stream(generations(), seed)
+
+
+def _augmented(lagrangian: Any, told: list[float]) -> list[float]:
+    """A generation's values with pycma's augmented Lagrangian, updated as its `ConstrainedFitnessAL` does."""
+    values, rows = zip(*map(split, told), strict=True)
+    if not len(rows[0]) or len(set(map(len, rows))) > 1:
+        return _finite(told)
+    finite, constraints = _finite(values), np.transpose([_finite(column) for column in np.transpose(rows)])
+    augmented = [f + sum(lagrangian(g)) for f, g in zip(finite, constraints, strict=True)]
+    if not lagrangian.is_initialized:
+        lagrangian.set_coefficients(finite, constraints)
+    best = int(np.argmin(augmented := _finite(augmented)))
+    lagrangian.update(finite[best], constraints[best])
+    return augmented
+
+
+def _lq(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
+    """The loop of `cma.fmin_lq_surr2`."""
+    import cma
+
+    def solve(objective: Callable[[Floats], float]) -> int:
+        strategy, worst = _strategy(domain, mean, spread, population), 0.0
+
+        def finite(x: Floats) -> float:
+            nonlocal worst
+            value = objective(x)
+            worst = max(worst, value) if math.isfinite(value) else worst
+            return _finite([worst, value])[1]
+
+        surrogate = cma.fitness_models.SurrogatePopulation(finite)
+        while not strategy.stop():
             samples = strategy.ask()
+            strategy.tell(samples, surrogate(samples))
+            strategy.inject([surrogate.model.xopt])
+        return strategy.popsize
+
+    return _with_own_stream(driven(solve), seed)
+
+
+def _with_own_stream(generations: Generations, seed: int) -> Generations:
+    """Some of pycma's draws come from NumPy's global generator, whatever its options say."""
+    stream, values = np.random.RandomState(seed), cast(Any, None)
+    with contextlib.closing(generations):
+        while True:
+            try:
+                with _as_global(stream):
+                    samples = generations.send(values)
+            except StopIteration as stop:
+                return stop.value
+            values = yield samples
 
 
 @contextlib.contextmanager
@@ -65,7 +123,8 @@ def _as_global(stream: np.random.RandomState) -> Iterator[None]:
     users_own = np.random.get_state(legacy=False)
     np.random.set_state(stream.get_state())
     try:
-        with np.errstate(invalid="ignore"):  # pycma takes the remainder of an infinite bound
+        # pycma takes the remainder of an infinite bound, and remarks on what it meets.
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             yield
     finally:
         stream.set_state(np.random.get_state())
@@ -147,11 +206,12 @@ PEERS = [
         options=RESTARTS,
         make=functools.partial(Restarting, driver),
         package=package,
-        least_dim=2 if driver is _pycma else 1,
+        least_dim=2 if package == "cma" else 1,
         lists_levels=driver is _catcmawm,
     )
     for name, package, driver, summary in (
         ("pycma", "cma", _pycma, "pycma's CMA-ES with its integer handling"),
+        ("pycma-lq", "cma", _lq, "pycma's lq-CMA-ES, with a linear or quadratic model"),
         ("cmaes-cmawm", "cmaes", _cmawm, "the CMA-ES with margin of the cmaes package"),
         ("cmaes-catcmawm", "cmaes", _catcmawm, "CatCMA with Margin of the cmaes package"),
     )

@@ -1,18 +1,16 @@
-"""SciPy's differential evolution. It calls the objective itself, so it runs in a thread that waits for each value."""
+"""SciPy's differential evolution. It handles constraints by Lampinen's rule."""
 
-import contextlib
 import functools
 import math
-import queue
 import sys
-import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, is_whole, search_box
+from benchmarks.peers.threaded import driven
 from optimizer.arrays import Floats
+from optimizer.engine.ranking import split
 from optimizer.methods.in_python import PythonMethod
 from optimizer.spaces.domain import Domain
 
@@ -21,55 +19,51 @@ _POPULATION = 15  # for each variable; SciPy's default
 _TOLERANCE = 1e-13
 
 
-class _Abandoned(BaseException):
-    """The trial has ended."""
+class _Constrained(Exception):
+    """The first evaluation shows how many constraints there are. SciPy wants to know before it starts."""
 
 
 def _evolution(
     domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int
 ) -> Generations:
-    from scipy.optimize import differential_evolution
+    from scipy.optimize import NonlinearConstraint, differential_evolution
 
-    population = population or _POPULATION
-    solve = functools.partial(
+    size = population or _POPULATION
+    run = functools.partial(
         differential_evolution,
         bounds=np.column_stack(search_box(domain, mean, spread)),
         integrality=is_whole(domain),
-        popsize=population,
+        popsize=size,
         maxiter=sys.maxsize,
         tol=_TOLERANCE,
         polish=False,
         rng=seed,
     )
-    asked: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    told: queue.SimpleQueue[float | None] = queue.SimpleQueue()
-    threading.Thread(target=_serve, args=(solve, asked, told), daemon=True).start()
-    try:
-        while isinstance(message := asked.get(), np.ndarray):
-            (value,) = yield [message]
-            told.put(math.inf if math.isnan(value) else value)
-    finally:
-        told.put(None)
-    if message:
-        raise message
-    return population
 
+    def solve(objective: Callable[[Floats], float]) -> int:
+        def unconstrained(x: Floats) -> float:
+            value, constraints = split(objective(x))
+            if len(constraints):
+                raise _Constrained(len(constraints))
+            return math.inf if math.isnan(value) else value
 
-def _serve(solve: Callable[..., Any], asked: Any, told: Any) -> None:
-    """Puts points in `asked`, and at last None or what went wrong."""
+        # It asks for a point's constraints and for its value apart, and one evaluation gives both.
+        @functools.lru_cache(4 * size * max(domain.size, 1))
+        def evaluated(*x: float) -> Floats:
+            value, constraints = split(objective(np.array(x)))
+            parts = np.full(1 + count, np.inf)
+            parts[: 1 + len(constraints)] = np.nan_to_num([value, *constraints], nan=np.inf)[: 1 + count]
+            return parts
 
-    def objective(x: Floats) -> float:
-        asked.put(x.copy())
-        if (value := told.get()) is None:
-            raise _Abandoned
-        return value
+        try:
+            run(unconstrained)
+        except _Constrained as found:
+            (count,) = found.args
+            limits = NonlinearConstraint(lambda x: evaluated(*x)[1:], -np.inf, 0.0)
+            run(lambda x: evaluated(*x)[0], constraints=limits)
+        return size
 
-    try:
-        with contextlib.suppress(_Abandoned), np.errstate(all="ignore"):
-            solve(objective)
-        asked.put(None)
-    except Exception as error:
-        asked.put(error)
+    return driven(solve)
 
 
 SCIPY_DE = PythonMethod(

@@ -3,6 +3,8 @@
 A driver is a generator for one run of the library: it yields a generation in our coordinates, is sent
 the values, and returns its population size when the library says stop. The next run starts anywhere,
 with twice the population.
+
+A value ranks by feasibility first. A driver that handles constraints itself gets at them with `ranking.split`.
 """
 
 from collections.abc import Callable, Generator

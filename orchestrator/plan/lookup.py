@@ -21,6 +21,10 @@ from orchestrator.usercode.sources import Code, imported_packages
 
 _LIBRARIES = {
     "pycma": "cma",
+    "pycma-lq": "cma",
+    "optuna-tpe": "optuna",
+    "optuna-gp": "optuna",
+    "hpo": "hpo_benchmarks",
     "cmaes-cmawm": "cmaes",
     "cmaes-catcmawm": "cmaes",
     "bbob-mixint": "cocoex",

@@ -1,0 +1,76 @@
+"""Optuna's two samplers for few evaluations, with their defaults."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.extras import require
+from benchmarks.peers.restarts import Generations, Restarting, is_whole, search_box
+from optimizer.arrays import Floats
+from optimizer.engine.ranking import split
+from optimizer.methods.in_python import PythonMethod
+from optimizer.options import Options
+from optimizer.spaces.domain import Domain
+from optimizer.spaces.space import Space
+
+
+def _study(
+    sampler: str, domain: Domain, mean: Floats, spread: Floats, _: int | None, seed: int
+) -> Generations:
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    kinds, distributions = optuna.distributions, dict[str, Any]()
+    for j, (low, high, whole) in enumerate(
+        zip(*search_box(domain, mean, spread), is_whole(domain), strict=True)
+    ):
+        if j >= domain.normal:
+            distributions[str(j)] = kinds.CategoricalDistribution(range(int(high) + 1))
+        else:
+            distributions[str(j)] = (
+                kinds.IntDistribution(int(low), int(high)) if whole else kinds.FloatDistribution(low, high)
+            )
+    study = optuna.create_study(sampler=getattr(optuna.samplers, sampler)(seed=seed))
+    count = 0  # of constraints; it wants them all from every trial that it is to learn from
+    while True:
+        with warnings.catch_warnings(action="ignore"):
+            trial = study.ask(distributions)
+        (told,) = yield [np.array([trial.params[name] for name in distributions], float)]
+        value, constraints = split(told)
+        count = max(count, len(constraints))
+        if len(constraints) < count or np.isnan([value, *constraints]).any():
+            study.tell(trial, state=optuna.trial.TrialState.FAIL)
+            continue
+        for i, constraint in enumerate(constraints):
+            trial.set_constraint(str(i), constraint)
+        study.tell(trial, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sampler(PythonMethod):
+    packages: tuple[str, ...]
+    extra: str
+
+    def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
+        for package in self.packages:
+            require(package, self.extra, self.name)
+        return super().resolve(space, given)
+
+
+PEERS = [
+    _Sampler(
+        name,
+        summary,
+        make=functools.partial(Restarting, functools.partial(_study, sampler)),
+        packages=packages,
+        extra=extra,
+    )
+    for name, sampler, packages, extra, summary in (
+        ("optuna-tpe", "TPESampler", ("optuna",), "optuna", "Optuna's tree-structured Parzen estimator"),
+        ("optuna-gp", "GPSampler", ("optuna", "torch"), "optuna-gp", "Optuna's Gaussian process"),
+    )
+]

@@ -1,0 +1,118 @@
+"""Which of two evaluations is better, when there are constraints. Methods get that as one number.
+
+Feasible points come first, by their values, and the others after them, by their violations (Deb, 2000).
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.errors import InputError, objective_value
+
+NONE = np.empty(0)
+INFEASIBLE = 1e104  # and above. Far from overflow, since other people's optimizers do sums with values.
+_SQUEEZED = 1e100  # greater values lie between here and there, in their order
+_EXPONENTS = 750  # the logarithm of a positive float is within this of zero
+
+
+class Evaluation(float):
+    """As a number it is a point's standing: lower is better. Without constraints that is its value."""
+
+    value: float  # NaN if a known constraint kept the objective from being called
+    constraints: Floats  # the known ones and then the measured ones; NaN where one was not measured
+    violation: float  # the sum of those above zero
+
+
+class Ranking:
+    def __init__(self) -> None:
+        self.known: int | None = None  # how many there are of each kind, once that has shown
+        self.measured: int | None = None
+        self._units, self._is_fixed = NONE, np.empty(0, bool)
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.known or self.measured)
+
+    def read_known(self, returned: Any) -> Floats:
+        constraints = _numbers(returned, "the function `constraints`")
+        if self.known not in (None, len(constraints)):
+            raise InputError(f"`constraints` gave {len(constraints)} numbers, and {self.known} before")
+        self.known = len(constraints)
+        return constraints
+
+    def read(self, returned: Any) -> tuple[float, Floats]:
+        """The value and the measured constraints in what an objective returned."""
+        value, measured = split(returned)
+        if len(measured) or math.isfinite(value):  # a failure may come without constraints
+            if self.measured not in (None, len(measured)):
+                raise InputError(
+                    f"the objective returned {len(measured)} constraints, and {self.measured} before"
+                )
+            self.measured = len(measured)
+        return value, measured
+
+    def judge(self, value: float, known: Floats, measured: Floats | None) -> Evaluation:
+        """`measured` is None if the objective was not called."""
+        if not self.is_constrained:
+            return _evaluation(math.inf if math.isnan(value) else value, value, NONE, 0.0)
+        constraints = np.full(len(known) + (self.measured or 0), np.nan)
+        constraints[: len(known)] = known
+        if measured is not None and len(measured):
+            constraints[len(known) :] = measured
+        self._note_units(constraints)
+        excess = np.maximum(known if measured is None else constraints, 0.0)
+        if not excess.any():
+            return _evaluation(_squeezed(value), value, constraints, 0.0)
+        with np.errstate(over="ignore"):
+            violation, relative = excess.sum(), (excess / self._units[: len(excess)]).sum()
+        if not relative < math.inf:
+            return _evaluation(math.inf, value, constraints, violation if violation > 0 else math.inf)
+        # Breaking a known constraint is worse than breaking any measured ones.
+        level = 1 + _EXPONENTS * (3 if measured is None else 1) + math.log(max(relative, 1e-320))
+        return _evaluation(INFEASIBLE * level, value, constraints, float(violation))
+
+    def _note_units(self, constraints: Floats) -> None:
+        """A constraint's unit is its greatest size up to its first violation, so no standing ever changes."""
+        if new := len(constraints) - len(self._units):
+            self._units = np.append(self._units, np.full(new, 5e-324))
+            self._is_fixed = np.append(self._is_fixed, np.zeros(new, bool))
+        open_ = ~self._is_fixed & np.isfinite(constraints)
+        self._units[open_] = np.maximum(self._units[open_], abs(constraints[open_]))
+        self._is_fixed |= open_ & (constraints > 0)
+
+
+def split(returned: Any) -> tuple[float, Floats]:
+    if isinstance(returned, Evaluation):
+        return returned.value, returned.constraints
+    if isinstance(returned, tuple | list) and len(returned) == 2 and hasattr(returned[1], "__len__"):
+        return objective_value(returned[0]), _numbers(returned[1], "the objective")
+    return objective_value(returned), NONE
+
+
+def _numbers(constraints: Any, source: str) -> Floats:
+    try:
+        listed = list(constraints.values()) if isinstance(constraints, Mapping) else constraints
+        if np.ma.isMaskedArray(listed):
+            listed = listed.astype(float).filled(np.nan)
+        if (array := np.asarray(listed)).dtype.kind in "biuf":
+            return array.astype(float).ravel()
+        return np.array([objective_value(number) for number in array.flat])
+    except ValueError:
+        raise InputError(
+            f"{source} must give constraints as a list of numbers, feasible at ≤ 0, not {constraints!r}"
+        ) from None
+
+
+def _squeezed(value: float) -> float:
+    if value <= _SQUEEZED:
+        return value
+    return _SQUEEZED * (1 + (math.log(value / _SQUEEZED) if value < math.inf else _EXPONENTS))
+
+
+def _evaluation(standing: float, value: float, constraints: Floats, violation: float) -> Evaluation:
+    evaluation = Evaluation(standing)
+    evaluation.value, evaluation.constraints, evaluation.violation = value, constraints, violation
+    return evaluation
