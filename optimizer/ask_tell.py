@@ -1,18 +1,23 @@
 """Ask/tell: the user's code calls the objective."""
 
+import contextlib
+import itertools
 import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from optimizer.arrays import Matrix
+from optimizer import scaled
+from optimizer.arrays import Floats, Matrix
 from optimizer.catalog import find_method
 from optimizer.compiler.jit import entry_point
+from optimizer.driver.search import Constraints, Search
 from optimizer.engine.encoding import nearest_numbers
+from optimizer.engine.proposer import Candidate
 from optimizer.engine.protocol import Distribution, Method, Setting, root_of_covariance
-from optimizer.engine.run import UNLIMITED, Run, describe, first_candidate, start_run, step
-from optimizer.errors import InputError, objective_value, whole_number
+from optimizer.engine.run import UNLIMITED, describe, step
+from optimizer.errors import InputError, sequential, whole_number
 from optimizer.methods.in_python import PythonMethod
 from optimizer.methods.users import users_method
 from optimizer.spaces import moments
@@ -21,29 +26,56 @@ from optimizer.spaces.domain import default_start
 from optimizer.spaces.space import Space, as_space, codec_of
 from optimizer.stops import Stop
 
+_FLOATS = (float, np.float64)
+
 
 class Optimizer:
-    """Hands out one point at a time and takes its value. Made by `create`; it pickles at any moment."""
+    """Hands out points and takes their values. Made by `create`; it pickles at any moment."""
 
-    def __init__(self, space: Space, run: Run) -> None:
-        self._codec = codec_of(space)
-        self._run = run
-        self._asked: Point = None
+    def __init__(self, search: Search, budget: int) -> None:
+        self._search, self._run, self._codec, self._budget = search, search.run, search.codec, budget
+        self._asked: Point = None  # by a bare `ask`
+        self._candidate: Candidate | None = None  # the same, once the search is not plain
 
-    def ask(self) -> Point:
-        """The next point to evaluate. Until its value is told, asking again gives the same point."""
-        self._asked = point = self._codec.point(self._run.numbers)
+    def ask(self, count: int | None = None) -> Any:
+        """The next point to evaluate. Until its value is told, asking again gives the same point.
+
+        With a `count`, a list of so many more points. It is shorter only if no others are left.
+        """
+        if count is not None:
+            return self._more(whole_number("the count", count, 0))
+        if self._search.is_plain:
+            self._asked = point = self._codec.point(self._run.numbers)
+            return point
+        if self._candidate is None:
+            is_taken = self._search.is_sequential and self._search.pending
+            self._candidate = (
+                self._search.pending[0] if is_taken else self._search.ask() or self._best_again()
+            )
+        self._asked = point = self._codec.point(self._candidate.numbers)
         return point
 
-    def tell(self, x: Point, value: float) -> None:
-        """Report the value of the point that was asked for. Lower is better, and NaN is worst."""
-        if self._asked is None:
-            raise InputError("tell() without an ask(): each point is asked for and told before the next")
-        if x is not self._asked and not self._is_pending(x):
-            asked = self._codec.point(self._run.numbers)
-            raise InputError(f"tell() got a point that was not asked for: {x!r} instead of {asked!r}")
-        entry_point(step)(self._run, value if isinstance(value, float) else objective_value(value))
-        self._asked = None
+    def tell(self, x: Point, value: Any) -> None:
+        """Report the value of a point that was asked for, or `(value, constraints)`.
+
+        Lower is better, and NaN is worst. A constraint holds at ≤ 0.
+        """
+        search = self._search
+        if search.is_plain and x is self._asked and x is not None and type(value) in _FLOATS:
+            entry_point(step)(self._run, value)
+            self._asked = None
+            return
+        numbers = self._pending_numbers(x)
+        value, measured = search.read(value)
+        if search.is_plain and not len(measured):
+            entry_point(step)(self._run, value)
+            self._asked = None
+            return
+        self._take_over_asked()
+        candidate = next(c for c in search.pending if (c.numbers == numbers).all())
+        search.tell(candidate, value, measured)
+        if candidate is self._candidate:
+            self._asked = self._candidate = None
 
     @property
     def evaluations(self) -> int:
@@ -51,17 +83,25 @@ class Optimizer:
 
     @property
     def best_x(self) -> Point:
-        """None until a value has been told."""
-        return self._codec.point(self._run.best_numbers) if self.evaluations else None
+        """The best feasible point, or else the least violating one. None until a value has been told."""
+        numbers = self._search.best_numbers
+        return None if numbers is None else self._codec.point(numbers)
 
     @property
     def best_f(self) -> float:
-        return self._run.best_f
+        return self._run.best_value
+
+    @property
+    def feasible(self) -> bool:
+        """Whether `best_x` is."""
+        return self._search.violation == 0
 
     @property
     def stop_reason(self) -> str | None:
-        """Why going on is pointless, if it is. Points are still legal then, but nothing adapts."""
-        return Stop(self._run.stop).reason if self._run.stop else None
+        """Why going on is pointless, if it is. Points are still legal then, but only past the budget does it adapt."""
+        if self._run.stop:
+            return Stop(self._run.stop).reason
+        return Stop.BUDGET.reason if self._run.evaluations >= self._budget else None
 
     @property
     def mean(self) -> Point:
@@ -90,19 +130,65 @@ class Optimizer:
         entry_point(describe)(self._run)
         return self._run.distribution
 
-    def _is_pending(self, x: Point) -> bool:
-        try:
-            return np.array_equal(self._codec.numbers(x), self._run.numbers)
-        except InputError:
-            return False
+    def _more(self, count: int) -> list[Point]:
+        search = self._search
+        if search.is_sequential and count + max(len(search.pending), self._asked is not None) > 1:
+            raise sequential(search.name)
+        self._take_over_asked()
+        candidates = itertools.islice(iter(search.ask, None), count)
+        return [self._codec.point(candidate.numbers) for candidate in candidates]
+
+    def _take_over_asked(self) -> None:
+        if self._search.is_plain and self._asked is not None:
+            self._candidate = self._search.ask()
+
+    def _best_again(self) -> Candidate:
+        search, numbers = self._search, self._search.best_numbers
+        if search.pending:
+            return search.pending[0]
+        if numbers is None or self._run.stop == Stop.INFEASIBLE:
+            raise InputError(f"no point was found that meets the constraints; the nearest is {self.best_x!r}")
+        search.pending.append(candidate := search.foreign(numbers.copy()))
+        return candidate
+
+    def _pending_numbers(self, x: Point) -> Floats:
+        waiting = [candidate.numbers for candidate in self._search.pending]
+        if self._asked is not None:
+            waiting.insert(0, self._candidate.numbers if self._candidate else self._run.numbers)
+            if x is self._asked:
+                return waiting[0]
+        if not waiting:
+            raise InputError("tell() without an ask(): each point is asked for, and told once")
+        with contextlib.suppress(InputError):
+            numbers = self._codec.numbers(x)
+            if (numbers == waiting).all(axis=1).any():
+                return numbers
+        instead = f" instead of {self._codec.point(waiting[0])!r}" if len(self._search.pending) < 2 else ""
+        raise InputError(f"tell() got a point that was not asked for, or was told already: {x!r}{instead}")
 
 
 def create(
-    name: str | Callable[..., Any], space: Space, *, seed: int | None = None, x0: Point = None, **options: Any
+    name: str | Callable[..., Any],
+    space: Space,
+    *,
+    seed: int | None = None,
+    x0: Point = None,
+    budget: int | None = None,
+    constraints: Constraints | None = None,
+    **options: Any,
 ) -> Optimizer:
-    """An ask/tell optimizer. If `x0` is given, it is the first point asked."""
-    space = as_space(space)
-    return Optimizer(space, checked_run(as_method(name), space, seed, x0, options))
+    """An ask/tell optimizer. If `x0` is given, it is the first point asked.
+
+    `budget` says how many evaluations to plan for. No point will break the known `constraints`.
+    """
+    method, space = as_method(name), as_space(space)
+    planned = UNLIMITED if budget is None else whole_number("budget", budget, 1, UNLIMITED)
+    search = Search(
+        method, checked_setting(method, space, checked_seed(seed), x0, options, planned), None, constraints
+    )
+    search.run.budget = UNLIMITED  # the user may go on
+    search.begin()
+    return Optimizer(search, planned)
 
 
 def as_method(optimizer: Any) -> Method:
@@ -114,24 +200,25 @@ def as_method(optimizer: Any) -> Method:
     return users_method(getattr(optimizer, "__name__", "the optimizer"), optimizer)
 
 
-def checked_run(
-    method: Method,
-    space: Space,
-    seed: int | None,
-    x0: Point,
-    options: Mapping[str, Any],
-    budget: int = UNLIMITED,
-    target: float | None = None,
-) -> Run:
+def checked_seed(seed: Any) -> int:
+    return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+
+
+def checked_setting(
+    method: Method, space: Space, seed: int, x0: Point, options: Mapping[str, Any], budget: int
+) -> Setting:
     codec = codec_of(space)
-    resolved = method.resolve(space, options)
-    seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+    # As in a sweep, a number may be written as "0.3/N".
+    relative = {name: scaled.parse(value) for name, value in options.items() if isinstance(value, str)}
+    numbers = {
+        name: number.at(max(space.dim, 1)) for name, number in relative.items() if number and number.power
+    }
+    # A user's own optimizer gets its text as it is.
+    resolved = method.resolve(space, options if isinstance(method, PythonMethod) else {**options, **numbers})
     try:
         start = default_start(codec.domain, None if x0 is None else codec.numbers(x0))
     except InputError as error:
         raise InputError(f"x0 is not in the space: {error}") from None
     if x0 is not None and isinstance(method, PythonMethod) and not method.takes_x0:
         raise InputError(f"x0 was given, but {method.name} has no parameter x0")
-    run = start_run(method, Setting(space, codec.domain, start, seed, budget, resolved), target)
-    entry_point(first_candidate)(run)
-    return run
+    return Setting(space, codec.domain, start, seed, budget, resolved)

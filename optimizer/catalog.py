@@ -1,9 +1,10 @@
 """Our optimizers and their options."""
 
 import math
+from typing import Any
 
-from optimizer.engine.protocol import Method
-from optimizer.errors import unknown
+from optimizer.engine.protocol import Method, Setting
+from optimizer.errors import InputError, unknown
 from optimizer.options import Formula, Option, count, flag, of_dim, one_of, within
 from optimizer.spaces.space import codec_of
 
@@ -36,13 +37,30 @@ AUTO_IDEAS = (
     "mirroring",
     "populations",
     "sequential-rounding",
-    "fast-scales",
     "polish",
+    "descent",
 )
+_DROPPED_IDEAS = ("fast-scales",)  # to leave one out changes nothing
 
-AUTO = Method(
+MODEL_DIM = 30
+
+
+class _Auto(Method):
+    def is_guided(self, setting: Setting) -> bool:
+        """Whether it starts with the model."""
+        n, wish = setting.domain.size, setting.options.get("model", "auto")
+        return n > 0 and (n <= MODEL_DIM and setting.budget <= max(300, 50 * n) if wish == "auto" else wish)
+
+
+def _flag_or_auto(name: str, value: Any) -> Any:
+    if value not in (True, False, "auto"):
+        raise InputError(f"{name} must be true, false or 'auto', not {value!r}")
+    return value if value == "auto" else bool(value)
+
+
+AUTO = _Auto(
     "auto",
-    "a (1+1) that hands over to growing populations when it stalls",
+    "a model while evaluations are few; then a (1+1), and growing populations when it stalls",
     "optimizer.methods.auto.schedule",
     (
         _SIGMA0,
@@ -52,10 +70,21 @@ AUTO = Method(
         Option(
             "without",
             "nothing",
-            one_of("nothing", *AUTO_IDEAS),
+            one_of("nothing", *AUTO_IDEAS, *_DROPPED_IDEAS),
             "for ablations: the one idea to leave out",
         ),
+        Option(
+            "model", "auto", _flag_or_auto, "start with a Gaussian process: true, false, or by the budget"
+        ),
+        Option(
+            "constraint_handling",
+            "values",
+            one_of("values", "ranking", "penalty"),
+            "use constraints' values; or, as baselines, only rank by them or add a penalty",
+        ),
     ),
+    proposer="optimizer.methods.auto.guide",
+    is_sequential=False,
 )
 
 ELITIST = Method(
@@ -79,7 +108,14 @@ ELITIST = Method(
             "edge_margin", "pin", one_of("pin", "floor"), "at an end value: exactly α (pin) or ≥ α (floor)"
         ),
         Option("ties", "success", one_of("success", "failure"), "an equal value is a success or a failure"),
+        Option(
+            "constraint_handling",
+            "ranking",
+            one_of("ranking", "active"),
+            "feasible points first; or also Arnold and Hansen's shrinking of C",
+        ),
     ),
+    proposer="optimizer.methods.active",
 )
 
 CMAWM = Method(
@@ -97,6 +133,8 @@ CMAWM = Method(
         _SIGMA0,
         _POSTPROCESS,
     ),
+    proposer="optimizer.methods.cmawm_pending",
+    is_sequential=False,
 )
 
 ONE_PLUS_ONE_EA = Method(

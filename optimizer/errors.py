@@ -13,6 +13,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause, so it needs no traceback."""
 
 
+class WorkerDied(RuntimeError):
+    """The process that ran an evaluation is gone, and another can take its place."""
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest valid one."""
     names = list(known)
@@ -22,6 +26,13 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     listed = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
     return InputError(f"unknown {kind} {name!r}; {hint}known: {listed}")
+
+
+def sequential(name: str) -> InputError:
+    return InputError(
+        f"{name} is sequential: each of its points needs the value of the last. "
+        "For several at a time, use 'auto' or 'cmawm'"
+    )
 
 
 def place_of(function: Any) -> str:
@@ -46,7 +57,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 def objective_value(value: Any) -> float:
     """What an objective returned, as a float."""
     if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+        value = np.nan if np.ma.is_masked(value) else value.item()
     if not isinstance(value, str | bytes | complex):
         try:
             return float(value)
@@ -54,4 +65,6 @@ def objective_value(value: Any) -> float:
             return np.inf if value > 0 else -np.inf
         except (TypeError, ValueError):
             pass
-    raise InputError(f"the objective must return one real number, not {value!r}")
+    raise InputError(
+        f"the objective must return one real number, or that and a list of constraints, not {value!r}"
+    )

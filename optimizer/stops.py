@@ -16,6 +16,7 @@ class Stop(IntEnum):
     INTERRUPTED = 9
     ERROR = 10
     GAVE_UP = 11  # an optimizer that we did not write said that it is done
+    INFEASIBLE = 12  # no point was found that meets the known constraints
 
     @property
     def reason(self) -> str:

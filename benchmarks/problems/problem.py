@@ -27,19 +27,26 @@ class Problem:
     `f_optimum`, the least value, gives trials a target to reach. `x_optimum`, where it lies, gives
     traces their distances. `x0` is evaluated first; by default trials start mid-range. `files` names
     the data files or folders that it reads in ways that a sweep cannot see.
+
+    The objective may return `(value, [g1, g2])`, and `constraints(x)` may give a list of known ones. All hold at ≤ 0.
     """
 
-    objective: Callable[[Point], float]
+    objective: Callable[[Point], Any]
     space: Space
     _: KW_ONLY
     f_optimum: float | None = None
     x_optimum: Point = None
     x0: Point = None
     files: Sequence[str | os.PathLike[str]] = ()
+    constraints: Callable[[Point], Any] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.objective):
             raise InputError(f"a Problem's objective must be a function, not {self.objective!r}")
+        if self.constraints is not None and not callable(self.constraints):
+            raise InputError(
+                f"a Problem's constraints must be one function that returns a list, not {self.constraints!r}"
+            )
         object.__setattr__(self, "space", as_space(self.space))
         if self.f_optimum is not None and not (is_number(self.f_optimum) and math.isfinite(self.f_optimum)):
             raise InputError(f"f_optimum must be a finite number, not {self.f_optimum!r}")
@@ -77,6 +84,11 @@ class Benchmark(Problem):
     def milestones(self) -> Floats:
         """Falling values, for each of which a trial notes when it first got there."""
         return np.empty(0) if self.f_optimum is None else self.f_optimum + GAPS
+
+    @property
+    def default_gap(self) -> float:
+        """The target of a sweep that names none."""
+        return 1e-10
 
     @property
     def compiled_objective(self) -> Bound | None:

@@ -43,8 +43,8 @@ class Table:
         self.ordered = np.sort(values, axis=None)
 
     def __call__(self, x: Point) -> float:
-        choices = zip(self._space.variables, codec_of(self._space).values(x), strict=True)
-        return self._values.item(*(choice.values.index(value) for choice, value in choices))  # type: ignore[attr-defined]
+        choices: Any = zip(self._space.variables, codec_of(self._space).values(x), strict=True)
+        return self._values.item(*(choice.values.index(value) for choice, value in choices))
 
     def rank(self, value: Floats) -> Floats:
         """Per thousand settings. The best has one, and settings that tie share the best of their ranks."""

@@ -10,7 +10,8 @@ from benchmarks.trials.trace import EVEN_BITS, SCALARS, TraceLevel
 from optimizer.arrays import Floats, Matrix
 from optimizer.compiler.jit import InPython, compiled
 from optimizer.compiler.structs import struct
-from optimizer.engine.encoding import copy, round_to_numbers
+from optimizer.engine.encoding import copy, decode, encode
+from optimizer.engine.ranking import INFEASIBLE
 from optimizer.engine.run import UNLIMITED, Run, describe, step
 from optimizer.stops import Stop
 
@@ -25,6 +26,8 @@ class Loop:
     objective: Callable[[Floats], float]  # gives NaN if the problem's own is in Python
     improvements: Matrix  # the evaluation and the new best value
     improved: int = 0
+    best_f: float = math.inf
+    violation: float = math.nan  # of the best point; NaN without constraints
 
     tracing: bool
     rows: Matrix
@@ -71,10 +74,16 @@ def advance(loop: Loop, evaluations: int) -> bool:
 @compiled
 def take(loop: Loop, f: float) -> bool:
     """Take the value of `run.numbers`, and say whether the run goes on and there is room for its rows."""
+    step(loop.run, f)
+    return note(loop)
+
+
+@compiled
+def note(loop: Loop) -> bool:
+    """The same, for a value that the run has taken."""
     run = loop.run
-    best_before = run.best_f
-    step(run, f)
-    if run.best_f < best_before or run.evaluations == 1:
+    if run.best_f < loop.best_f or run.evaluations == 1:
+        loop.best_f = run.best_f
         loop.improvements[loop.improved, 0], loop.improvements[loop.improved, 1] = run.evaluations, run.best_f
         loop.improved += 1
     if run.evaluations == loop.due or (run.stop != Stop.RUNNING and loop.tracing):
@@ -90,12 +99,16 @@ def take(loop: Loop, f: float) -> bool:
 def _write_row(loop: Loop, row: Floats) -> None:
     run, domain, now = loop.run, loop.run.domain, loop.run.distribution
     describe(run)
-    if math.isnan(now.f_mean) and domain.size > 0 and not math.isnan(now.mean[0]):
+    if now.f_mean >= INFEASIBLE and not math.isnan(loop.violation):
+        now.f_mean = math.inf
+    elif math.isnan(now.f_mean) and domain.size > 0 and not math.isnan(now.mean[0]):
         # Not counted and not told: the method never learns of it.
         copy(now.mean, loop.mean_point)
-        round_to_numbers(domain, now.mean, loop.mean_point, loop.mean_numbers)
+        encode(domain, now.mean, loop.mean_point)
+        decode(domain, loop.mean_point, loop.mean_numbers)
         now.f_mean = loop.objective(loop.mean_numbers)
     row[0], row[1], row[2], row[3] = run.evaluations, run.best_f, now.f_mean, now.sigma
+    row[4] = loop.violation
     distance, std = row[_FIRST_DISTANCE:], row[_FIRST_DISTANCE + len(run.numbers) :]
     if domain.plain:
         mean, optimum = now.mean, loop.optimum

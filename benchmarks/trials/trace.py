@@ -10,7 +10,7 @@ from optimizer.arrays import Floats, Integers
 
 TraceLevel = Literal["none", "thinned", "full"]
 
-SCALARS = ("evaluations", "f_best", "f_mean", "sigma")
+SCALARS = ("evaluations", "f_best", "f_mean", "sigma", "violation")
 SUMMARIES = ("distance_real", "distance_discrete", "std_real", "std_discrete")
 EVEN_BITS = 7  # a thinned trace has up to 2^7 evenly spaced rows
 EARLY_BITS = 4  # and at least 2^3 for each doubling of the evaluations

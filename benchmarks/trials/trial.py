@@ -13,11 +13,11 @@ import numpy as np
 from benchmarks.problems.problem import Problem, as_benchmark
 from benchmarks.trials import loop
 from benchmarks.trials.trace import Trace, TraceLevel, on_grid
-from optimizer.arrays import Matrix
+from optimizer.arrays import Floats, Matrix
 from optimizer.compiler.jit import entry_point
+from optimizer.driver.search import Search
 from optimizer.engine.protocol import Method, Setting
-from optimizer.engine.run import first_candidate, start_run
-from optimizer.errors import objective_value
+from optimizer.engine.run import next_candidate
 from optimizer.options import Options
 from optimizer.spaces.codec import Point
 from optimizer.spaces.space import codec_of
@@ -32,6 +32,9 @@ class Outcome:
     evaluations: int
     best_f: float
     best_x: Point
+    violation: (
+        float | None
+    )  # of `best_x`, whose `best_f` is infinite unless this is zero; None without constraints
     stop_reason: str
     seconds: float
     reached_at: list[int]  # for each of the problem's milestones; 0 where it was not reached
@@ -60,7 +63,8 @@ class Trial:
         self._has_target = target is not None
         setting = Setting(problem.space, problem.domain, problem.start(seed), seed, budget, options)
         threshold = None if target is None else target + (problem.f_optimum or 0.0)
-        self._run = start_run(method, setting, threshold)
+        self._search = Search(method, setting, threshold, problem.constraints)
+        self._run = self._search.run
         self._run.budget = min(budget, stop_after or budget)
         self._loop = loop.begin_loop(problem, self._run, trace)
         self._thinned = self._loop.rows[:0]
@@ -68,7 +72,7 @@ class Trial:
         self._milestones = problem.milestones
         self._compiled_objective = problem.compiled_objective is not None
         # Here, so that they are compiled before the clock starts.
-        self._first_candidate = entry_point(first_candidate)
+        entry_point(next_candidate)
         self._code: Any = entry_point(loop.advance if self._compiled_objective else loop.take)
         # An evaluation takes about N² · 0.5 ns. Python may take any time, so then the clock is asked after each.
         size = self._run.domain.size
@@ -88,7 +92,7 @@ class Trial:
         """Run one slice, and return the rows that it recorded. The next slice overwrites them."""
         began = time.perf_counter()
         if self._run.evaluations == 0:
-            self._first_candidate(self._run)
+            self._search.begin()
         while self._evaluate() and time.perf_counter() - began < SLICE_SECONDS:
             pass
         recorded = Trace(self._loop.rows[: self._loop.filled])
@@ -103,12 +107,14 @@ class Trial:
         while not self.done:
             self.advance()
         stop, improvements = Stop(self._run.stop), np.concatenate(self._improvements)
+        numbers = self._search.best_numbers
         first = np.searchsorted(-improvements[:, 1], -self._milestones)
         return Outcome(
             success=stop == Stop.TARGET if self._has_target else None,
             evaluations=self._run.evaluations,
             best_f=self._run.best_f,
-            best_x=self._point_of(self._run.best_numbers),
+            best_x=self._point_of(self._run.numbers if numbers is None else numbers),
+            violation=self._search.violation if self._search.ranking.is_constrained else None,
             stop_reason=stop.reason,
             seconds=self.seconds,
             reached_at=np.append(improvements[:, 0], 0)[first].astype(int).tolist(),
@@ -121,7 +127,22 @@ class Trial:
         self._thinned = joined.rows.compress(on_grid(evaluations, evaluations[-1]), axis=0)
 
     def _evaluate(self) -> bool:
+        search = self._search
+        if not search.is_plain:
+            if not (candidate := search.ask()):
+                return False
+            return self._tell(candidate, *search.read(self._objective(self._point_of(candidate.numbers))))
         if self._compiled_objective:
             return self._code(self._loop, self._stride)
         value = self._objective(self._point_of(self._run.numbers))
-        return self._code(self._loop, value if isinstance(value, float) else objective_value(value))
+        if not isinstance(value, float):
+            value, measured = search.read(value)
+            if len(measured):
+                return self._tell(search.ask(), value, measured)
+        return self._code(self._loop, value)
+
+    def _tell(self, candidate: Any, value: float, measured: Floats) -> bool:
+        self._search.tell(candidate, value, measured)
+        if self._search.ranking.is_constrained:
+            self._loop.violation = self._run.violation
+        return entry_point(loop.note)(self._loop)

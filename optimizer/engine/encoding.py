@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from optimizer.arrays import Floats, Record
+from optimizer.arrays import Floats, Matrix, Record
 from optimizer.compiler.jit import compiled, entry_point
 from optimizer.spaces.domain import Axes, Domain
 
@@ -128,14 +128,26 @@ def _decode_axes(axes: Axes, reals: int, point: Floats, numbers: Floats) -> None
 
 
 @compiled
-def round_to_numbers(domain: Domain, sample: Floats, point: Floats, numbers: Floats) -> None:
-    encode(domain, sample, point)
-    decode(domain, point, numbers)
+def round_rows(domain: Domain, samples: Matrix) -> None:
+    """Make each row the nearest legal point, categories too."""
+    for i in range(len(samples)):
+        for j in range(domain.size):
+            samples[i, j] = nearest(domain, j, samples[i, j])
+
+
+def rounded(domain: Domain, samples: Floats) -> Floats:
+    """One sample or rows of them, as legal points."""
+    points = np.array(samples, float, order="C", ndmin=2)
+    entry_point(round_rows)(domain, points)
+    return points.reshape(samples.shape)
+
+
+def numbers_of(domain: Domain, point: Floats) -> Floats:
+    numbers = domain.template.copy()
+    entry_point(decode)(domain, np.ascontiguousarray(point), numbers)
+    return numbers
 
 
 def nearest_numbers(domain: Domain, sample: Floats) -> Floats:
     """Those of the legal point nearest to `sample`, which is in coordinates."""
-    numbers = domain.template.copy()
-    categories = sample.clip(domain.low, domain.high).round()
-    entry_point(round_to_numbers)(domain, sample.astype(float), categories, numbers)
-    return numbers
+    return numbers_of(domain, rounded(domain, sample))

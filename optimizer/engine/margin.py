@@ -40,6 +40,11 @@ def initial_spread(domain: Domain, start: Start, sigma: float) -> Floats:
     return spread
 
 
+def widest_unit(domain: Domain, start: Start) -> float:
+    """σ²C is in units of the spreads. In a huge range it has converged only once it is small in absolute terms too."""
+    return min(max([1.0, *start.spread[: domain.reals].tolist()]), 1e130)
+
+
 @compiled
 def correct_interior(
     mean: float, std: float, lower: float, upper: float, alpha: float

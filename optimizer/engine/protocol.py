@@ -40,7 +40,7 @@ class Steps:
     propose: Callable[[Domain, Rng, Floats], None]
     # Take that candidate and its value. Once this has returned a stop, it is not called again.
     learn: Callable[[Domain, Rng, Floats, float], Stop]
-    # Take the user's own start and its value.
+    # Go on from a point that it did not propose, such as the user's start. No value so far is as good.
     adopt: Callable[[Domain, Floats, float], None]
     # For traces. It changes nothing in the state.
     describe: Callable[[Domain, Distribution], None]
@@ -88,11 +88,17 @@ class Method:
     binary_only: bool = False
     runs_python: bool = False  # in every evaluation
     takes_any_option: bool = False
+    proposer: str = "optimizer.engine.proposer"  # the module with its `Proposer`
+    is_sequential: bool = True  # each candidate needs the value of the last
 
     def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:
         """The last two are the run's own, for steps in Python, which get no arrays as arguments."""
         module = importlib.import_module(self.module)
         return steps_of(module.begin(setting.domain, setting.start, setting.options))
+
+    def is_guided(self, setting: Setting) -> bool:
+        """Whether its `Proposer` is needed even for one point at a time, without constraints."""
+        return False
 
     def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
         """Every option's value on this space."""

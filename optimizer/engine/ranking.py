@@ -57,7 +57,7 @@ class Ranking:
     def judge(self, value: float, known: Floats, measured: Floats | None) -> Evaluation:
         """`measured` is None if the objective was not called."""
         if not self.is_constrained:
-            return _evaluation(math.inf if math.isnan(value) else value, value, NONE, 0.0)
+            return unconstrained(value)
         constraints = np.full(len(known) + (self.measured or 0), np.nan)
         constraints[: len(known)] = known
         if measured is not None and len(measured):
@@ -84,6 +84,10 @@ class Ranking:
         self._is_fixed |= open_ & (constraints > 0)
 
 
+def unconstrained(value: float) -> Evaluation:
+    return _evaluation(math.inf if math.isnan(value) else value, float(value), NONE, 0.0)
+
+
 def split(returned: Any) -> tuple[float, Floats]:
     if isinstance(returned, Evaluation):
         return returned.value, returned.constraints
@@ -96,7 +100,7 @@ def _numbers(constraints: Any, source: str) -> Floats:
     try:
         listed = list(constraints.values()) if isinstance(constraints, Mapping) else constraints
         if np.ma.isMaskedArray(listed):
-            listed = listed.astype(float).filled(np.nan)
+            listed = np.ma.filled(listed.astype(float), np.nan)
         if (array := np.asarray(listed)).dtype.kind in "biuf":
             return array.astype(float).ravel()
         return np.array([objective_value(number) for number in array.flat])

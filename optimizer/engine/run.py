@@ -8,6 +8,7 @@ import numpy as np
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import compiled
 from optimizer.compiler.structs import struct
+from optimizer.engine import scouting
 from optimizer.engine.encoding import copy, decode
 from optimizer.engine.order import better
 from optimizer.engine.protocol import Distribution, Method, Setting, Steps
@@ -23,15 +24,18 @@ class Run:
     method: Steps
     domain: Domain
     rng: Rng
+    scout: scouting.Scout
     point: Floats  # the candidate that awaits its value, in coordinates
     numbers: Floats  # the same, in the user's numbers
-    best_numbers: Floats
+    is_foreign: bool  # the method did not propose it: it is the user's start, say, or a scout's
+    best_numbers: Floats  # the best feasible point, or else the least violating one
     distribution: Distribution  # as of the last `describe`
     budget: int
     target: float
-    at_start: bool  # the candidate is the user's own start
     evaluations: int = 0
-    best_f: float = math.inf
+    best_f: float = math.inf  # of the feasible points
+    best_value: float = math.inf  # this and the next are those of `best_numbers`
+    violation: float = math.nan
     stop: int = Stop.RUNNING
 
     @property
@@ -41,7 +45,7 @@ class Run:
 
 
 def start_run(method: Method, setting: Setting, target: float | None) -> Run:
-    """A run that awaits its `first_candidate`."""
+    """A run that has the user's start as its candidate, or else awaits `next_candidate`."""
     domain, start = setting.domain, setting.start
     numbers = np.array(domain.template if start.numbers is None else start.numbers)
     mean, std = np.full((2, domain.size), np.nan)
@@ -51,56 +55,62 @@ def start_run(method: Method, setting: Setting, target: float | None) -> Run:
         method=steps,
         domain=domain,
         rng=seeded(setting.seed),
+        scout=scouting.begin(domain, start, not steps.in_python),
         point=np.array(start.mean, float),
         numbers=numbers,
+        is_foreign=start.numbers is not None and not steps.in_python,
         best_numbers=domain.template.copy(),
         distribution=distribution,
         budget=setting.budget,
         target=math.nan if target is None else float(target),
-        at_start=start.numbers is not None and not steps.in_python,
     )
 
 
 @compiled
-def first_candidate(run: Run) -> None:
-    if not run.at_start:
-        _next_candidate(run)
-
-
-@compiled
-def step(run: Run, f: float) -> int:
+def step(run: Run, value: float) -> int:
     """Take the value of `run.numbers`, write the next ones and return the `Stop`."""
-    _take_value(run, f)
-    _next_candidate(run)
+    run.evaluations += 1
+    teach(run, value)
+    keep_score(run, value, 0.0)
+    next_candidate(run)
     return run.stop
 
 
 @compiled
-def _next_candidate(run: Run) -> None:
+def next_candidate(run: Run) -> None:
+    run.is_foreign = scouting.is_due(run.scout)
+    if run.is_foreign:
+        scouting.draw(run.scout, run.domain, run.rng, run.point)
+    elif not run.method.in_python or run.stop == Stop.RUNNING:
+        run.method.propose(run.domain, run.rng, run.point)
     if not run.method.in_python:
-        run.method.propose(run.domain, run.rng, run.point)
         decode(run.domain, run.point, run.numbers)
-    elif run.stop == Stop.RUNNING:
-        run.method.propose(run.domain, run.rng, run.point)
 
 
 @compiled
-def _take_value(run: Run, value: float) -> None:
-    run.evaluations += 1
+def teach(run: Run, value: float) -> None:
+    """Have the method learn of `run.point`. A foreign one matters to it only if it is the best so far."""
     f = math.inf if math.isnan(value) else value
-    if run.evaluations == 1 or better(run.domain, f, run.numbers, run.best_f, run.best_numbers):
-        run.best_f = f
-        copy(run.numbers, run.best_numbers)
-
-    if run.at_start:
-        run.at_start = False
-        run.method.adopt(run.domain, run.point, f)
-    elif run.stop == Stop.RUNNING:
+    if run.stop == Stop.RUNNING and not run.is_foreign:
         run.stop = run.method.learn(
             run.domain, run.rng, run.point, value if run.method.in_python else f
         ).value
+    elif run.stop == Stop.RUNNING and not f >= run.scout.least:
+        run.method.adopt(run.domain, run.point, f)
+    scouting.note(run.scout, f)
 
-    if value <= run.target:
+
+@compiled
+def keep_score(run: Run, value: float, violation: float) -> None:
+    """Keep `run.numbers` if they are the best so far, and see whether the run is over."""
+    f, is_feasible = math.inf if math.isnan(value) else value, violation == 0
+    if not violation >= run.violation or (
+        is_feasible and better(run.domain, f, run.numbers, run.best_f, run.best_numbers)
+    ):
+        run.best_value, run.violation, run.best_f = f, violation, f if is_feasible else math.inf
+        copy(run.numbers, run.best_numbers)
+
+    if (is_feasible and value <= run.target) or run.stop == Stop.TARGET:
         run.stop = Stop.TARGET.value
     elif run.domain.size == 0:
         run.stop = Stop.EXHAUSTED.value

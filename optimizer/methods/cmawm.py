@@ -39,8 +39,11 @@ class Cmawm:
     edge_quantile: float
     postprocess: bool
     binary: bool
+    widest_unit: float
 
     sigma: float
+    f_best: float = math.inf
+    best: Floats  # it serves only to come back from a plateau
     generation: int = 0
     told: int = 0  # candidates of this generation that have their value
     weights: Floats  # by rank
@@ -77,7 +80,9 @@ def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
         edge_quantile=margin.tail_quantile(alpha),
         postprocess=options["postprocess"],
         binary=bool(domain.is_bit.all()),
+        widest_unit=margin.widest_unit(domain, start),
         sigma=options["sigma0"],
+        best=np.zeros(domain.size),
         weights=weights,
         mean=np.array(start.mean, float),
         spread=margin.initial_spread(domain, start, options["sigma0"]),
@@ -121,7 +126,9 @@ def _fold_reals(s: Cmawm, domain: Domain, sample: Floats) -> None:
 
 @compiled
 def adopt(s: Cmawm, domain: Domain, point: Floats, f: float) -> None:
-    """The mean is there already, and a value of its own tells a ranking nothing."""
+    copy(point, s.mean)
+    copy(point, s.best)
+    s.f_best, s.told = f, 0
 
 
 @compiled
@@ -136,21 +143,47 @@ def learn(s: Cmawm, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
 
     s.told = 0
     s.generation += 1
+    if s.values[s.ranking[0]] < s.f_best:
+        s.f_best = s.values[s.ranking[0]]
+        copy(s.points[s.ranking[0]], s.best)
     generation.adapt_chances(s.chances, domain, s.weights, s.ranking, s.points, s.mu_eff, s.alpha)
     copy(s.points[s.ranking[0], n:], s.mean[n:])
     if n == 0:
         return Stop.RUNNING
-    if s.values[s.ranking[0]] == math.inf:
-        s.sigma *= 1.5  # there is nothing to learn here, so look further afield
-        return _stop(s, n)
+    if s.values[s.ranking[0]] == math.inf or _is_on_plateau(s, domain):
+        # There is nothing to learn here, so look further afield, or nearer to where it was better.
+        if s.f_best < s.values[s.ranking[0]]:
+            copy(s.best, s.mean)
+            s.sigma /= 1.5
+        else:
+            s.sigma *= 1.5
+        _fit_into_box(s, domain)
+        return _stop(s, domain)
     _weigh_candidates(s, domain)
     _adapt_distribution(s, n)
     if not linalg.cholesky(s.covariance, n, s.factor):
         return Stop.ILL_CONDITIONED
+    _fit_into_box(s, domain)
     _correct_margin(s, domain)
     if s.postprocess:
         _postprocess(s, domain)
-    return _stop(s, n)
+    return _stop(s, domain)
+
+
+@compiled
+def _is_on_plateau(s: Cmawm, domain: Domain) -> bool:
+    """All the values tie, though the reals differ by far more than rounding errors could hide."""
+    is_flat = domain.reals > 0 and s.values[s.ranking[0]] == s.values[s.ranking[-1]]
+    for j in range(domain.reals * is_flat):
+        is_flat &= _std(s, j) > 1e-4 * s.spread[j]
+    return is_flat
+
+
+@compiled
+def _fit_into_box(s: Cmawm, domain: Domain) -> None:
+    """A real that is spread over many folds of its range is selected by chance alone, and would drift off."""
+    for j in range(domain.reals):
+        s.spread[j] *= min(1.0, (domain.high[j] - domain.low[j]) / (3.0 * _std(s, j)))
 
 
 @compiled
@@ -234,13 +267,17 @@ def _postprocess(s: Cmawm, domain: Domain) -> None:
 
 
 @compiled
-def _stop(s: Cmawm, n: int) -> Stop:
+def _stop(s: Cmawm, domain: Domain) -> Stop:
+    n = domain.normal
     for j in range(n):
         if _std(s, j) > margin.GREATEST_GROWTH * s.spread[j] or s.sigma > margin.GREATEST_SIGMA:
             return Stop.DIVERGED
     # C changes little in a generation, so one step of inverse iteration keeps up with it.
-    if not s.sigma**2 * linalg.least_eigenvalue(s.factor, n, s.probe, 1) >= margin.LEAST_EIGENVALUE:
-        return Stop.CONVERGED
+    least = (s.sigma * s.widest_unit) ** 2 * linalg.least_eigenvalue(s.factor, n, s.probe, 1)
+    if not least >= margin.LEAST_EIGENVALUE:
+        if n == domain.size or not least > 0:
+            return Stop.CONVERGED
+        s.sigma *= 2.0  # the categories still have values to try
     return Stop.RUNNING
 
 

@@ -43,6 +43,7 @@ class Elitist:
     edge_quantile: float
     interior_quantile: float
     bound_quantile: float
+    widest_unit: float
 
     sigma: float
     p_succ: float
@@ -77,6 +78,7 @@ def begin(domain: Domain, start: Start, options: Options) -> Elitist:
         edge_quantile=margin.tail_quantile(alpha),
         interior_quantile=margin.tail_quantile(alpha / 2),
         bound_quantile=margin.bound_quantile(domain),
+        widest_unit=margin.widest_unit(domain, start),
         sigma=options["sigma0"],
         p_succ=options["p_target"],
         mean=np.array(start.mean, float),
@@ -147,7 +149,7 @@ def learn(s: Elitist, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop
     correct_margin(s, domain)
     if s.postprocess:
         s.sigma *= margin.move_scale_into_sigma(s.scaling)
-    return check_limits(s, domain.normal)
+    return check_limits(s, domain)
 
 
 @compiled
@@ -260,7 +262,8 @@ def _correct_margin_off_level(s: Elitist, domain: Domain) -> None:
 
 
 @compiled
-def check_limits(s: Elitist, n: int) -> Stop:
+def check_limits(s: Elitist, domain: Domain) -> Stop:
+    n, variance = domain.normal, (s.sigma * s.widest_unit) ** 2
     if s.p_succ > s.p_target:
         too_wide = s.sigma > margin.GREATEST_SIGMA
         limit = margin.GREATEST_GROWTH / s.sigma
@@ -268,10 +271,12 @@ def check_limits(s: Elitist, n: int) -> Stop:
             too_wide |= s.scaling[j] * s.root_diagonal[j] > limit * s.spread[j]
         if too_wide:
             return Stop.DIVERGED
-    if s.sigma**2 * s.eigenvalue_floor < margin.LEAST_EIGENVALUE and n > 0:
+    if variance * s.eigenvalue_floor < margin.LEAST_EIGENVALUE and n > 0:
         s.eigenvalue_floor = linalg.least_eigenvalue(s.factor, n, s.probe, 30)
-        if not s.sigma**2 * s.eigenvalue_floor >= margin.LEAST_EIGENVALUE:
-            return Stop.CONVERGED
+        if not variance * s.eigenvalue_floor >= margin.LEAST_EIGENVALUE:
+            if n == domain.size or not s.eigenvalue_floor > 0:
+                return Stop.CONVERGED
+            s.sigma *= 2.0  # the categories still have values to try
     return Stop.RUNNING
 
 

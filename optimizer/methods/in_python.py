@@ -9,7 +9,9 @@ import numpy as np
 
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import InPython
+from optimizer.engine import proposer
 from optimizer.engine.protocol import Distribution, Method, Setting, Steps
+from optimizer.engine.ranking import Evaluation
 from optimizer.errors import InputError, is_number
 from optimizer.spaces import moments
 from optimizer.spaces.codec import Point
@@ -32,6 +34,7 @@ class AskTell(Protocol):
 @dataclass(frozen=True)
 class PythonMethod(Method):
     module: str = __name__
+    proposer: str = __name__
     _: KW_ONLY
     make: Callable[[Setting], AskTell]
     runs_python: bool = True
@@ -47,6 +50,16 @@ class PythonMethod(Method):
         return Steps(propose=propose, learn=learn, adopt=learn, describe=describe, in_python=True)
 
 
+class Proposer(proposer.Proposer):
+    def learn(self, candidate: proposer.Candidate, evaluation: Evaluation) -> None:
+        """It cannot be told of a point that it did not ask for."""
+        if candidate.note is not None:
+            adapter = self.run.method.learn.function.__self__  # type: ignore[attr-defined]
+            adapter.evaluation = evaluation if len(evaluation.constraints) else None
+            self.run.numbers = candidate.numbers
+            super().learn(candidate, evaluation if adapter.evaluation is not None else evaluation.value)  # type: ignore[arg-type]
+
+
 class _Adapter:
     """An ask/tell object as a method's steps."""
 
@@ -55,6 +68,7 @@ class _Adapter:
     ) -> None:
         self._search, self._codec = search, codec_of(setting.space)
         self._numbers, self._distribution = numbers, distribution
+        self.evaluation: Evaluation | None = None  # in place of the next value, which is a bare float
         self._asked: Any = None
         self._generation: list[Point] | None = None
         self._values: list[float] = []  # of the generation, so far
@@ -72,6 +86,7 @@ class _Adapter:
             raise InputError(f"the optimizer asked for a point outside the space: {error}") from None
 
     def learn(self, value: float) -> Stop:
+        value = value if self.evaluation is None else self.evaluation
         if value <= self._best_f:
             first = self._best_points[:1] if value == self._best_f else []
             self._best_f, self._best_points = value, [*first, self._numbers.copy()]

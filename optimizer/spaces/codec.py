@@ -86,7 +86,10 @@ class Codec:
                 raise InputError(
                     f"a point of this space is a list of {len(self.variables)} numbers, not {point!r}"
                 )
-            return point.tolist() if isinstance(point, np.ndarray) else list(point)
+            array = point.to_numpy() if hasattr(point, "to_numpy") else point
+            return array.tolist() if getattr(array, "dtype", None) == np.float64 else list(array)
+        if hasattr(point, "to_numpy") and hasattr(point, "items"):  # a row of a pandas table
+            point = dict(zip(point.keys(), point.to_numpy(), strict=False))
         if not isinstance(point, Mapping):
             raise InputError(f"a point of this space is a dict with the keys {list(self.names)}")
         if extra := point.keys() - self.names:

@@ -20,6 +20,7 @@ from optimizer.compiler.structs import struct
 from optimizer.spaces.variables import LARGEST_REAL, Axis, Kind
 
 SPREAD_SHARE = 0.2  # the initial standard deviation, as a share of a variable's range
+SMALL_SPACE = 2**14  # points
 
 AXIS = columns(position=int, log=bool, low=float, high=float, origin=float, stride=float, divisor=float)
 Axes = Annotated[NDArray[np.void], Shape(AXIS)]
@@ -51,6 +52,17 @@ class Domain:
     @cached_property
     def bounded(self) -> Flags:
         return np.isfinite(self.axes["high"] - self.axes["low"])
+
+    @cached_property
+    def points(self) -> float:
+        """How many there are."""
+        return math.inf if self.reals else math.prod(self.levels.tolist())
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether it is too large to be used up, and has a bounded range with many values."""
+        lattices = self.levels[: self.normal - self.reals]
+        return self.points > SMALL_SPACE and bool(self.bounded[: self.reals].any() or (lattices > 32).any())
 
 
 class Start(NamedTuple):
@@ -112,7 +124,9 @@ def default_start(domain: Domain, numbers: Floats | None = None) -> Start:
     # Each level owns a cell, so k evenly spaced levels span k and not k - 1.
     width = high - low + (~domain.axes["log"] & (np.arange(domain.size) >= domain.reals))
     spread = np.where(bounded, SPREAD_SHARE * width, np.maximum(1.0, SPREAD_SHARE * np.abs(mean)))
-    return Start(mean, spread, numbers)
+    # Where there is no range, a tiny start is all that tells the scale.
+    is_tiny = ~bounded & ~domain.axes["log"] & (mean != 0) & (np.abs(mean) < 0.1) & (numbers is not None)
+    return Start(mean, np.where(is_tiny, 10 * np.abs(mean), spread), numbers)
 
 
 def restart_box(domain: Domain, start: Start) -> tuple[Floats, Floats]:

@@ -14,7 +14,19 @@ from optimizer.errors import InputError, is_number, whole_number
 
 LARGEST_INTEGER = 2**53  # floats skip integers beyond it
 LARGEST_REAL = 1e250  # leaves room for a step to overshoot without overflow
-_NUMBER_TYPES: Any = (float, int, np.floating, np.integer, np.bool_)
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own. A short float is read as it prints, so float32's 0.1 is 0.1."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, np.floating) and not isinstance(value, float):
+        return float(str(value))
+    # Nanoseconds would become integers.
+    is_kept = not isinstance(value, np.generic) or (
+        value.dtype.kind in "mM" and isinstance(value.item(), int)
+    )
+    return value if is_kept else value.item()
 
 
 class Kind(IntEnum):
@@ -47,7 +59,8 @@ class Axis:
 
     def legal(self, number: Any) -> float | None:
         """`number` freed of rounding errors, or None if the axis does not hold it."""
-        if not isinstance(number, _NUMBER_TYPES) or not -LARGEST_REAL <= number <= LARGEST_REAL:
+        number = plain(number)
+        if not isinstance(number, float | int) or not -LARGEST_REAL <= number <= LARGEST_REAL:
             return None
         if self.kind == Kind.REAL:
             return float(number) if self.low <= number <= self.high else None
@@ -105,8 +118,8 @@ class Real(Variable):
     step: float | None = None
 
     def axis(self) -> Axis:
-        low = -math.inf if self.low is None else self.low
-        high = math.inf if self.high is None else self.high
+        low = -math.inf if self.low is None else plain(self.low)
+        high = math.inf if self.high is None else plain(self.high)
         for name, bound, unbounded in (("low", low, -math.inf), ("high", high, math.inf)):
             if not is_number(bound) or not (abs(bound) <= LARGEST_REAL or bound == unbounded):
                 raise InputError(f"{name} must be None or a number within ±{LARGEST_REAL:g}, not {bound!r}")
@@ -115,7 +128,7 @@ class Real(Variable):
             return Axis(Kind.REAL, float(low), float(high), self.log)
         if math.isinf(high - low):
             raise InputError("a step needs both low and high")
-        return _lattice(low, high, self.step, self.log)
+        return _lattice(low, high, plain(self.step), self.log)
 
     def value(self, number: float) -> float:
         return number
@@ -132,11 +145,11 @@ class Integer(Variable):
     step: int = 1
 
     def axis(self) -> Axis:
-        for name, bound in (("low", self.low), ("high", self.high)):
+        for name, bound in (("low", plain(self.low)), ("high", plain(self.high))):
             if is_number(bound) and abs(bound) > LARGEST_INTEGER:
                 raise InputError(f"{name} ({bound!r}) is past ±2^53, where floats skip integers")
-        low = whole_number("low", self.low, -LARGEST_INTEGER)
-        high = whole_number("high", self.high, -LARGEST_INTEGER)
+        low = whole_number("low", plain(self.low), -LARGEST_INTEGER)
+        high = whole_number("high", plain(self.high), -LARGEST_INTEGER)
         _check_range(low, high, self.log)
         return _lattice(low, high, whole_number("step", self.step, 1), self.log)
 
@@ -164,7 +177,7 @@ class Choice(Variable):
         if isinstance(values, str | set | frozenset) or not isinstance(values, Iterable):
             # A set's order changes between processes, and with it the run.
             raise InputError(f"{type(self).__name__} takes a list of values, not {values!r}")
-        self.values: Sequence[Any] = tuple(v.item() if isinstance(v, np.generic) else v for v in values)
+        self.values: Sequence[Any] = tuple(map(plain, values))
 
     def axis(self) -> Axis:
         if not self.values:
@@ -181,13 +194,24 @@ class Choice(Variable):
         return self.values[int(number)]
 
     def position(self, value: Any) -> int | None:
+        value = plain(value)
         # Identity first, so that True is told from 1.
         matches = [i for i, known in enumerate(self.values) if known is value]
-        matches = matches or [i for i, known in enumerate(self.values) if np.array_equal(known, value)]
+        matches = matches or [i for i, known in enumerate(self.values) if _equal(known, value)]
         return matches[0] if matches else None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({list(self.values)!r})"
+
+
+def _equal(one: Any, other: Any) -> bool:
+    """Of any two objects: arrays compare by element, and nested tuples make no array."""
+    if isinstance(one, tuple | list) and isinstance(other, tuple | list):
+        return len(one) == len(other) and all(map(_equal, one, other))
+    try:
+        return np.array_equal(one, other)
+    except (ValueError, TypeError):
+        return False
 
 
 class Ordinal(Choice):

@@ -13,17 +13,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from optimizer.driver.processes import THREAD_COUNTS
 from optimizer.errors import InputError
 from orchestrator.execution import cleanup_process
 
-# Ray itself sets only the first of these.
-_THREAD_COUNTS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 _JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -53,7 +46,8 @@ def private_ray_environment(cpus: int = 1) -> dict[str, str]:
 
 
 def thread_counts(cpus: int) -> dict[str, str]:
-    return dict.fromkeys(_THREAD_COUNTS, str(cpus))
+    """Ray itself sets only OpenMP's."""
+    return dict.fromkeys(THREAD_COUNTS, str(cpus))
 
 
 def check_private_ray(version: str) -> None:

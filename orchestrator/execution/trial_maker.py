@@ -94,7 +94,7 @@ class TrialMaker:
     def _state(self) -> str | None:
         """None if it cannot be told."""
         problem = self._loaded and self._problem_is_users and self._loaded[0]
-        held = problem and (problem.objective, problem.space.variables, problem.x0)
+        held = problem and (problem.objective, problem.space.variables, problem.x0, problem.constraints)
         modules = {name: contents_of(module) for name, module in self.workspace.modules.items()}
         try:
             return Fingerprint([held, modules, self.workspace.objects]).digest

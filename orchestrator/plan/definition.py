@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
 
+from optimizer import scaled
 from optimizer.errors import InputError, is_number, unknown, whole_number
 from optimizer.options import flag, one_of
-from orchestrator.plan import limits, scaled
+from orchestrator.plan import limits
 
 
 def _whole(name: str, least: int, most: int) -> BeforeValidator:

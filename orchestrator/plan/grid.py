@@ -10,11 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks.problems.problem import Family, Problem
+from benchmarks.problems.problem import Benchmark, Family
+from optimizer import scaled
 from optimizer.engine.protocol import Method
 from optimizer.errors import InputError, unknown, whole_number
 from optimizer.options import Option, resolve
-from orchestrator.plan import limits, sampling, scaled
+from orchestrator.plan import limits, sampling
 from orchestrator.plan.definition import Definition, Grid, Range, normal_key
 from orchestrator.plan.lookup import find_family, find_method, kinds_in
 from orchestrator.plan.request import Request
@@ -25,7 +26,6 @@ from orchestrator.usercode.workspace import Workspace
 from orchestrator.waiting import remarking
 
 DEFAULT_DIM = 10
-DEFAULT_TARGET = 1e-10
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class _Subject(NamedTuple):
     name: str
     dim: int
     instance: int | None
-    problem: Problem
+    problem: Benchmark
     kinds: str
     params: dict[str, Any]
     written_params: dict[str, Any]
@@ -142,7 +142,7 @@ class GridPlanner:
             amount = scaled.resolve(budget, n)
             rounded = round(amount) if isinstance(budget, str) and math.isfinite(amount) else amount
             evaluations = whole_number("budget", rounded, 1, limits.BUDGET)
-        gap = None if problem.f_optimum is None else DEFAULT_TARGET
+        gap = None if problem.f_optimum is None else problem.default_gap
         if target is not None:
             gap = float(scaled.resolve(target, n))
             if not math.isfinite(gap) or (gap < 0 and problem.f_optimum is not None):

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from orchestrator.plan import scaled
+from optimizer import scaled
 from orchestrator.plan.sweep import Cell
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from optimizer import scaled
 from optimizer.errors import InputError, unknown
-from orchestrator.plan import scaled
 from orchestrator.plan.labels import show, variant_labels
 from orchestrator.plan.sweep import Cell
 

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from optimizer import scaled
 from optimizer.errors import InputError
-from orchestrator.plan import scaled
 from orchestrator.plan.definition import Range
 
 

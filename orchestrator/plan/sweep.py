@@ -53,9 +53,11 @@ class Cell:
         return self._digest(None, None, 0)
 
     def _digest(self, problem_code: str | None, optimizer_code: str | None, revision: int) -> str:
+        # That option came later, and with this value it changes nothing.
+        options = {k: v for k, v in self.options.items() if (k, v) != ("constraint_handling", "ranking")}
         content: list[Any] = [
             [portable_name(self.problem), problem_code, self.dim, self.instance],
-            [portable_name(self.optimizer), optimizer_code, self.options],
+            [portable_name(self.optimizer), optimizer_code, options],
             [self.budget, self.target, self.seed],
         ]
         # Only where there are any, so that ids from before there were stay as they are.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orchestrator.plan import scaled
+from optimizer import scaled
 from orchestrator.plan.labels import Variant, value_order, variants
 from orchestrator.plan.sweep import Cell
 

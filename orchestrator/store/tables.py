@@ -1,7 +1,6 @@
 """The stored tables, and the way into and out of them. Workers encode; the driver only writes bytes."""
 
 import json
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.trials.trace import SCALARS, SUMMARIES, Trace
+from optimizer.spaces.text import jsonable_point
 from orchestrator.constants import __version__
 from orchestrator.plan.sweep import Cell
 from orchestrator.store.files import FORMAT, FORMAT_KEY
@@ -80,7 +80,7 @@ def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"], made_
     columns["trial"] = list(trials)
     columns["trial_id"] = [cell.trial_id(trial) for trial in trials]
     columns["seed"] = [cell.trial_seed(trial) for trial in trials]
-    columns["best_x"] = [point_json(outcome.best_x) for outcome in outcomes]
+    columns["best_x"] = [json.dumps(jsonable_point(outcome.best_x)) for outcome in outcomes]
     return pa.table(columns, TRIALS)
 
 
@@ -98,23 +98,6 @@ def conformed(table: pa.Table, columns: list[str]) -> pa.Table:
     return pa.table(
         [table[f.name] if f.name in table.column_names else pa.nulls(len(table), f.type) for f in schema],
         schema=schema,
-    )
-
-
-def point_json(point: Any) -> str:
-    if isinstance(point, np.ndarray):
-        return json.dumps(point.tolist())
-    return json.dumps({str(name): _jsonable(value) for name, value in point.items()})
-
-
-def _jsonable(value: Any) -> Any:
-    """A choice may be any object. Its text must not hold an address, which differs between runs."""
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    if isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    return getattr(value, "__name__", None) or (
-        type(value).__name__ if " at 0x" in repr(value) else repr(value)
     )
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.trials.trace import Trace, on_grid
+from optimizer import scaled
 from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.curves import Curves
-from orchestrator.plan import scaled
 from orchestrator.plan.labels import show
 from orchestrator.plan.sweep import Cell
 from orchestrator.tracking.runs import Metrics

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmarks.trials.trace import SUMMARIES
-from orchestrator.plan import scaled
+from optimizer import scaled
 from orchestrator.plan.labels import problem_labels, variant_labels
 from orchestrator.plan.sweep import Cell, Sweep, digest
 from orchestrator.report.palette import looks_of

@@ -4,8 +4,8 @@ import pytest
 from support import planned
 
 import orchestrator
+from optimizer import scaled
 from optimizer.errors import InputError
-from orchestrator.plan import scaled
 from orchestrator.plan.labels import cell_labels
 from orchestrator.plan.planner import plan
 from orchestrator.plan.request import Request

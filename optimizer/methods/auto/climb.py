@@ -11,6 +11,7 @@ A step that fails is tried once more, mirrored.
 import math
 
 import numpy as np
+from optimizer.methods.auto.tune import T
 
 from optimizer.arrays import Floats
 from optimizer.catalog import ELITIST
@@ -26,6 +27,8 @@ from optimizer.stops import Stop
 
 P_TARGET = 0.25  # above the paper's 2/11, since mirrored steps succeed more often
 FLAT = 1e-12  # a relative change in value that is close to rounding error
+CLOSER = 0.1  # times the least loss so far
+SLIGHT = 1e-4  # a relative loss below which σ is small enough
 FLAT_STEPS = 5  # in a row, after which the reals have converged
 
 _PUBLISHED = {option.name: option.default for option in ELITIST.options}
@@ -39,11 +42,16 @@ class Climb:
     free_rates: bool
     mirroring: bool
     only_bits: bool
+    k: float
+    slight: float
     patience: int
     discrete_patience: int
 
     free: int = -1  # coordinates that the margin does not hold
     mirror_next: bool = False
+    is_mirrored: bool = False  # the candidate
+    f_parent: float = math.nan  # of the mean that it was drawn around, which may have moved since
+    least_loss: float = math.inf  # of the failures since the last gain
     since_gain: int = 0
     since_discrete_gain: int = 0
     flat_steps: int = 0
@@ -57,12 +65,13 @@ def begin(domain: Domain, start: Start, options: Options) -> Climb:
         "damping": damping,
         "c_c": c_c,
         "c_1": c_1,
+        "p_target": P_TARGET,
         "postprocess": False,
     }
     es = elitist.begin(domain, start, _PUBLISHED | own)
     es.sigma = options["sigma0"]
     return Climb(
-        es=es,
+        es=es,k=T.get('k',4.),slight=T.get('slight',1e-4),
         unit=np.where(domain.is_bit, 0.0, es.spread),
         falling_margin=without != "falling-margin",
         free_rates=without != "free-rates",
@@ -82,21 +91,28 @@ def _rates(free: int, n: int) -> tuple[float, float, float]:
 
 
 @compiled
-def restart(s: Climb, domain: Domain, point: Floats, f: float, sigma: float) -> None:
+def restart(s: Climb, domain: Domain, point: Floats, f: float) -> None:
     """Go on from `point`, with the factor that is in `s.es`. If `f` is NaN, any candidate beats it."""
     es = s.es
-    es.sigma, es.p_succ, es.eigenvalue_floor = sigma, P_TARGET, 0.0
-    s.mirror_next, s.since_gain, s.since_discrete_gain, s.flat_steps = False, 0, 0, 0
+    es.sigma, es.p_succ, es.eigenvalue_floor = 1.0, P_TARGET, 0.0
     for j in range(domain.normal):
         es.path[j], es.scaling[j] = 0.0, es.spread[j]
         es.root_diagonal[j] = linalg.column_norm(es.factor, j)
-    elitist.adopt(es, domain, point, f)
+    move_to(s, domain, point, f)
+
+
+@compiled
+def move_to(s: Climb, domain: Domain, point: Floats, f: float) -> None:
+    s.mirror_next, s.since_gain, s.since_discrete_gain, s.flat_steps = False, 0, 0, 0
+    s.least_loss = math.inf
+    elitist.adopt(s.es, domain, point, f)
     _correct_margin(s, domain)
 
 
 @compiled
 def propose(s: Climb, domain: Domain, rng: Rng, point: Floats) -> None:
-    if s.mirror_next:
+    s.is_mirrored, s.mirror_next, s.f_parent = s.mirror_next, False, s.es.f_mean
+    if s.is_mirrored:
         linalg.scale(s.es.y, -1.0)
     else:
         elitist.draw_step(s.es, domain, rng)
@@ -108,17 +124,18 @@ def learn(s: Climb, domain: Domain, point: Floats, f: float, repeat: bool) -> bo
     """Take a candidate's value, and say whether the climb is over. A `repeat` cost no evaluation."""
     es = s.es
     if repeat and f >= es.f_mean:
-        s.mirror_next = s.mirroring and not s.mirror_next
+        s.mirror_next = s.mirroring and not s.is_mirrored
         if s.free > 0:
             elitist.adapt_step_size(es, domain.normal, False)
             _correct_margin(s, domain)
         return False
 
-    success = True
+    success = moves = True
     if not math.isnan(es.f_mean):
         gain = better(domain, f, point, es.f_mean, es.mean)
         tie = f == es.f_mean and not (better(domain, f, es.mean, f, point) or same(point, es.mean))
-        success = gain or tie
+        moves = gain or tie
+        success = moves or f < s.f_parent
         _note_progress(s, domain, point, f, gain)
         # A σ that nothing answers to must not sink out of reach.
         if s.free > 0 or (not s.only_bits and (success or es.p_succ > es.p_target)):
@@ -126,15 +143,15 @@ def learn(s: Climb, domain: Domain, point: Floats, f: float, repeat: bool) -> bo
         if success and s.free > 0:
             _drop_steps_not_taken(s, domain, point)
             elitist.adapt_covariance(es, domain.normal)
-    s.mirror_next = s.mirroring and not (success or s.mirror_next)
-    if success:
+    s.mirror_next = s.mirroring and not (success or s.is_mirrored)
+    if moves:
         elitist.adopt(es, domain, point, f)
     if success or not s.only_bits:
         _correct_margin(s, domain)
 
     reals_done = s.flat_steps >= FLAT_STEPS or s.since_gain > s.patience
     stalled = reals_done and s.since_discrete_gain > s.discrete_patience
-    return stalled or (s.free > 0 and elitist.check_limits(es, domain.normal) != Stop.RUNNING)
+    return stalled or (s.free > 0 and elitist.check_limits(es, domain) != Stop.RUNNING)
 
 
 @compiled
@@ -150,7 +167,10 @@ def _drop_steps_not_taken(s: Climb, domain: Domain, point: Floats) -> None:
 @compiled
 def _note_progress(s: Climb, domain: Domain, point: Floats, f: float, gain: bool) -> None:
     es = s.es
-    s.since_gain = 0 if gain else s.since_gain + 1
+    s.since_gain += 1
+    # While failures come ever closer to the mean's value, σ is still on its way down to the right scale.
+    if gain or s.slight * abs(f) < f - es.f_mean < CLOSER * s.least_loss:
+        s.since_gain, s.least_loss = 0, math.inf if gain else f - es.f_mean
     s.since_discrete_gain += 1
     flat = abs(f - es.f_mean) <= FLAT * abs(f) < math.inf
     if flat or gain or s.flat_steps > 0:
@@ -169,6 +189,12 @@ def _correct_margin(s: Climb, domain: Domain) -> None:
         unforced = s.unit[j] if falling else 0.0 if es.pinned[j] else es.scaling[j]
         es.scaling[j] = max(needed, unforced)
         free += unforced > needed
+        if j >= domain.reals and es.pinned[j]:
+            # Half of a wide integer's steps would leave its end value. Like a real, it is pushed against it.
+            push = es.edge_quantile * es.root_diagonal[j] * max(1.0 - s.k * needed / es.scaling[j], 0.0)
+            es.push[j] = push if es.mean[j] > domain.low[j] else -push
+        elif j >= domain.reals:
+            es.push[j] = 0.0
     if free != s.free:
         s.free = free
         es.damping, es.c_c, es.c_1 = _rates(free if s.free_rates else domain.size, domain.size)

@@ -1,6 +1,7 @@
 """The values of points that were evaluated, in a hash table of fixed size.
 
 A small space fits whole, so it can be used up. In a larger one the table is emptied when it is full.
+A real repeats only where it is clipped, so a point is kept only if every real is on a bound.
 """
 
 import math
@@ -11,11 +12,10 @@ import numpy as np
 from optimizer.arrays import Floats, Integers
 from optimizer.compiler.jit import compiled
 from optimizer.compiler.structs import struct
-from optimizer.engine.encoding import level_coordinate
-from optimizer.engine.random import Rng, below
-from optimizer.spaces.domain import Domain
+from optimizer.engine.encoding import level_coordinate, nearest
+from optimizer.engine.random import Rng, below, uniform
+from optimizer.spaces.domain import SMALL_SPACE, Domain
 
-SMALL_SPACE = 2**14  # points
 POINTS_PER_VARIABLE = 128  # what is remembered of a larger space
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
@@ -34,11 +34,11 @@ class Memory:
 
 
 def begin(domain: Domain, wanted: bool) -> Memory:
-    """With a real variable there are next to no repeats, so nothing is kept."""
-    active = wanted and domain.reals == 0
-    points = math.prod(domain.levels.tolist()) if active else math.inf
-    whole = points <= SMALL_SPACE
-    capacity = int(points) if whole else POINTS_PER_VARIABLE * domain.size * active
+    active = wanted and (
+        domain.reals == 0 or bool(np.isfinite([domain.low, domain.high])[:, : domain.reals].any(0).all())
+    )
+    whole = active and domain.points <= SMALL_SPACE
+    capacity = int(domain.points) if whole else POINTS_PER_VARIABLE * domain.size * active
     slots = 1 << (2 * capacity - 1).bit_length()
     return Memory(
         active=active, whole=whole, capacity=capacity, keys=np.zeros(slots, np.int64), values=np.zeros(slots)
@@ -46,10 +46,14 @@ def begin(domain: Domain, wanted: bool) -> Memory:
 
 
 @compiled
-def recall(s: Memory, point: Floats) -> float:
+def recall(s: Memory, domain: Domain, point: Floats) -> float:
     """The point's value. If that is NaN the point is new, and `remember` can take its value."""
+    s.key = 0
     if not s.active:
         return math.nan
+    for j in range(domain.reals):
+        if domain.low[j] < point[j] < domain.high[j]:
+            return math.nan
     key = _key(point)
     slot = _first_slot(s, key)
     while s.keys[slot] != 0 and s.keys[slot] != key:
@@ -60,7 +64,7 @@ def recall(s: Memory, point: Floats) -> float:
 
 @compiled
 def remember(s: Memory, f: float) -> None:
-    if not s.active:
+    if s.key == 0 or s.keys[s.slot] == s.key:
         return
     if s.count == s.capacity:
         for slot in range(len(s.keys)):
@@ -76,13 +80,15 @@ def used_up(s: Memory) -> bool:
 
 
 @compiled
-def draw_new(s: Memory, domain: Domain, rng: Rng, point: Floats) -> None:
+def draw_new(s: Memory, domain: Domain, rng: Rng, spread: Floats, point: Floats) -> None:
     """Any point that is not remembered. The space must not be used up."""
     while True:
-        for j in range(domain.size):
+        for j in range(domain.reals):
+            point[j] = nearest(domain, j, point[j] + spread[j] * (2.0 * uniform(rng) - 1.0))
+        for j in range(domain.reals, domain.size):
             axis = domain.axes[j]
             point[j] = level_coordinate(axis, axis.low + below(rng, axis.high - axis.low + 1))
-        if math.isnan(recall(s, point)):
+        if math.isnan(recall(s, domain, point)):
             return
 
 

@@ -37,7 +37,6 @@ _RATES = columns(size=int, **dict.fromkeys(generation.constants(1, 4)[1], float)
 @struct
 class Population:
     sequential: bool
-    scale_rate: float
     polish: bool
     mirroring: bool
     alpha: float
@@ -47,11 +46,13 @@ class Population:
 
     doublings: int = 0
     told: int = 0  # candidates of this generation that have their value
+    mirror_next: bool = False
     best_f: float = math.nan
     since_gain: int = 0  # in generations
     since_discrete_gain: int = 0
     order: Integers  # the coordinate in each place of m, U and the path
     spread: Floats  # the unit of each place
+    widening: Floats  # of every other population, in case a tiny start gave the wrong scale
     mean: Floats  # m
     factor: Matrix  # U, in units of the spread
     path: Floats
@@ -94,7 +95,6 @@ def begin(domain: Domain, spread: Floats, options: Options) -> Population:
     chances = generation.even_chances(domain)
     return Population(
         sequential=without != "sequential-rounding",
-        scale_rate=0.0 if without == "fast-scales" else (n + 2) / 24,
         polish=without != "polish",
         mirroring=without != "mirroring",
         alpha=alpha,
@@ -103,6 +103,7 @@ def begin(domain: Domain, spread: Floats, options: Options) -> Population:
         weights=weights,
         order=order,
         spread=spread[order],
+        widening=np.where(domain.bounded[:n], 1.0, np.clip(1 / spread, 1, 1e25))[order],
         mean=mean,
         factor=factor,
         path=path,
@@ -125,11 +126,12 @@ def begin(domain: Domain, spread: Floats, options: Options) -> Population:
 
 @compiled
 def restart(s: Population, domain: Domain, centre: Floats, restarts: int) -> None:
-    s.doublings, s.best_f = restarts % len(s.rates), math.nan
+    s.doublings, s.best_f, s.mirror_next = restarts % len(s.rates), math.nan, False
     s.told = s.since_gain = s.since_discrete_gain = 0
     linalg.set_identity(s.factor, domain.normal, INITIAL_STD)
     for k in range(domain.normal):
         s.mean[k], s.path[k] = centre[s.order[k]], 0.0
+        s.factor[k, k] *= s.widening[k] if restarts % 2 == 0 else 1.0
     for row in range(len(s.chances)):
         copy(s.even_chances[row], s.chances[row])
     _correct_margin(s, domain)
@@ -138,10 +140,11 @@ def restart(s: Population, domain: Domain, centre: Floats, restarts: int) -> Non
 @compiled
 def propose(s: Population, domain: Domain, rng: Rng, point: Floats) -> None:
     z, shift = s.z[s.told], s.shift
-    if s.mirroring and s.told % 2 == 1:
+    if s.mirror_next:
         linalg.scale(s.noise, -1.0)
     else:
         fill_normal(rng, s.noise[: domain.normal])
+    s.mirror_next = s.mirroring and not s.mirror_next
     linalg.clear(shift)
     for k in range(domain.normal):
         j, drawn = s.order[k], s.noise[k]
@@ -203,9 +206,7 @@ def _adapt_distribution(s: Population, n: int, rates: Record, weights: Floats) -
     length = math.sqrt(linalg.squared_norm(s.path)) / rates.expected_norm
     growth = min(rates.c_sigma / rates.damping * (length - 1.0), 1.0)
     for k in range(n):
-        # N scales can be learnt faster than N² covariances.
-        own_growth = min(s.scale_rate * (s.change[k, k] - 1.0), 0.5)
-        linalg.scale(s.factor[k], math.exp(growth + own_growth))
+        linalg.scale(s.factor[k], math.exp(growth))
 
 
 @compiled

@@ -34,14 +34,14 @@ class Auto:
     climb: climb.Climb
     population: population.Population
     memory: memory.Memory
-    candidate: Floats  # made in advance, since it may take several tries to find a new one
+    centre: Floats  # of the next restart
     restart_low: Floats  # the box in which populations start
     restart_high: Floats
     populations: bool
     polish: bool
-    started: bool = False
     climbing: bool = True
     restarts: int = 0
+    phase: int = 0  # counts climbs and populations
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Auto:
@@ -51,7 +51,7 @@ def begin(domain: Domain, start: Start, options: Options) -> Auto:
         climb=first,
         population=population.begin(domain, first.es.spread, options),
         memory=memory.begin(domain, options["skip_repeats"]),
-        candidate=np.zeros(domain.size),
+        centre=np.zeros(domain.size),
         restart_low=low,
         restart_high=high,
         populations=options["without"] != "populations",
@@ -61,18 +61,28 @@ def begin(domain: Domain, start: Start, options: Options) -> Auto:
 
 @compiled
 def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
-    while not s.started:  # only the user's own start can be a repeat here
-        climb.propose(s.climb, domain, rng, s.candidate)
-        s.started = math.isnan(memory.recall(s.memory, s.candidate)) or memory.used_up(s.memory)
-    copy(s.candidate, point)
+    for repeats in range(1, 2 * MOST_REPEATS):
+        if s.climbing:
+            climb.propose(s.climb, domain, rng, point)
+        else:
+            population.propose(s.population, domain, rng, point)
+        f = memory.recall(s.memory, domain, point)
+        if math.isnan(f) or memory.used_up(s.memory):
+            return
+        _take(s, domain, rng, point, f, repeats)
+    # Two phases found nothing new, so most of the space is known.
+    memory.draw_new(s.memory, domain, rng, s.climb.es.spread, point)
+    _climb_afresh(s, domain, point)
 
 
 @compiled
 def adopt(s: Auto, domain: Domain, point: Floats, f: float) -> None:
-    copy(point, s.candidate)
-    memory.recall(s.memory, s.candidate)
+    memory.recall(s.memory, domain, point)
     memory.remember(s.memory, f)
-    climb.restart(s.climb, domain, s.candidate, f, s.climb.es.sigma)
+    if s.climbing:
+        climb.move_to(s.climb, domain, point, f)
+    else:
+        _polish(s, domain, point, f)
 
 
 @compiled
@@ -80,51 +90,55 @@ def learn(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     memory.remember(s.memory, f)
     if memory.used_up(s.memory):
         return Stop.EXHAUSTED
-    for repeats in range(2 * MOST_REPEATS):
-        if s.climbing:
-            done = climb.learn(s.climb, domain, s.candidate, f, repeats > 0)
-        else:
-            done = population.learn(s.population, domain, s.candidate, f)
-        if done or repeats == MOST_REPEATS:
-            _next_phase(s, domain, rng)
-        if s.climbing:
-            climb.propose(s.climb, domain, rng, s.candidate)
-        else:
-            population.propose(s.population, domain, rng, s.candidate)
-        f = memory.recall(s.memory, s.candidate)
-        if math.isnan(f):
-            return Stop.RUNNING
-    # Two phases found nothing new, so most of the space is known.
-    memory.draw_new(s.memory, domain, rng, s.candidate)
-    _climb_afresh(s, domain)
+    _take(s, domain, rng, point, f, 0)
     return Stop.RUNNING
 
 
 @compiled
-def _next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
-    found = s.population
-    if not s.climbing and s.polish:
-        population.hand_over(found, domain, s.climb.es.factor)
-        climb.restart(s.climb, domain, found.best, found.best_f, 1.0)
-        s.climbing = True
-        return
-    for j in range(domain.normal):
-        s.candidate[j] = s.restart_low[j] + uniform(rng) * (s.restart_high[j] - s.restart_low[j])
-    if not s.populations:
-        _climb_afresh(s, domain)
-        return
-    if s.restarts == 0:
-        copy(s.climb.es.mean, s.candidate)
-    population.restart(found, domain, s.candidate, s.restarts)
-    s.climbing = False
-    s.restarts += 1
+def _take(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float, repeats: int) -> None:
+    if s.climbing:
+        done = climb.learn(s.climb, domain, point, f, repeats > 0)
+    else:
+        done = population.learn(s.population, domain, point, f)
+    if done or repeats == MOST_REPEATS:
+        _next_phase(s, domain, rng)
 
 
 @compiled
-def _climb_afresh(s: Auto, domain: Domain) -> None:
+def _next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
+    if not s.climbing and s.polish:
+        _polish(s, domain, s.population.best, s.population.best_f)
+        return
+    for j in range(domain.normal):
+        s.centre[j] = s.restart_low[j] + uniform(rng) * (s.restart_high[j] - s.restart_low[j])
+    if not s.populations:
+        _climb_afresh(s, domain, s.centre)
+        return
+    if s.restarts == 0:
+        copy(s.climb.es.mean, s.centre)
+    population.restart(s.population, domain, s.centre, s.restarts)
+    s.climbing = False
+    s.restarts += 1
+    s.phase += 1
+
+
+@compiled
+def _polish(s: Auto, domain: Domain, point: Floats, f: float) -> None:
+    population.hand_over(s.population, domain, s.climb.es.factor)
+    _climb(s, domain, point, f)
+
+
+@compiled
+def _climb_afresh(s: Auto, domain: Domain, point: Floats) -> None:
     linalg.set_identity(s.climb.es.factor, domain.normal, 1.0)
-    climb.restart(s.climb, domain, s.candidate, math.nan, 1.0)
+    _climb(s, domain, point, math.nan)
+
+
+@compiled
+def _climb(s: Auto, domain: Domain, point: Floats, f: float) -> None:
+    climb.restart(s.climb, domain, point, f)
     s.climbing = True
+    s.phase += 1
 
 
 @compiled

@@ -60,7 +60,13 @@ def variant_method(name: str, cls: type[Variant]) -> VariantMethod:
     summary = "a user's variant of the (1+1)"
     options = (*published.values(), *own)
     return VariantMethod(
-        name, summary, steps.__name__, options, runs_python=not cls.compiled, rules=Rules(cls)
+        name,
+        summary,
+        steps.__name__,
+        options,
+        runs_python=not cls.compiled,
+        proposer=ELITIST.proposer,
+        rules=Rules(cls),
     )
 
 

@@ -73,7 +73,7 @@ def learn(s: Varied, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
         s.refuse()
     if es.postprocess:
         es.sigma *= margin.move_scale_into_sigma(es.scaling)
-    return Stop.DIVERGED if es.sigma > margin.GREATEST_SIGMA else elitist.check_limits(es, domain.normal)
+    return Stop.DIVERGED if es.sigma > margin.GREATEST_SIGMA else elitist.check_limits(es, domain)
 
 
 @compiled

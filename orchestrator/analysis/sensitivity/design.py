@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from optimizer import scaled
 from optimizer.arrays import Floats, Integers
 from optimizer.errors import is_number
 from orchestrator.analysis.results import CellResults
-from orchestrator.plan import scaled
 from orchestrator.plan.labels import show
 from orchestrator.plan.sweep import Cell
 

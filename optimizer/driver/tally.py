@@ -1,0 +1,106 @@
+"""What `minimize` does with each result: the history, the callback, the clock and the progress bar."""
+
+import math
+import time
+from array import array
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.driver.search import Search
+from optimizer.engine.proposer import Candidate
+from optimizer.spaces.codec import Point
+from optimizer.spaces.text import jsonable_point
+from optimizer.stops import Stop
+
+Callback = Callable[[Point, float], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    x: Point  # the best feasible point, or else the least violating one; None if there is none at all
+    f: float
+    evaluations: int
+    success: bool  # the target was reached, by a feasible point
+    stop_reason: str
+    history: Floats = field(repr=False)  # the best feasible value after each evaluation
+    feasible: bool = True  # whether `x` is
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for `json.dump`. A number that is not finite is None, and a choice that JSON lacks is its name."""
+        f, *history = (value if math.isfinite(value) else None for value in (self.f, *self.history.tolist()))
+        return vars(self) | {
+            "x": None if self.x is None else jsonable_point(self.x),
+            "f": f,
+            "history": history,
+        }
+
+
+class Tally:
+    """Values come and go in the user's sign, and the search has them in its own."""
+
+    def __init__(
+        self,
+        search: Search,
+        maximize: bool,
+        callback: Callback | None,
+        time_limit: float | None,
+        progress: bool,
+    ) -> None:
+        self.search, self.sign = search, -1.0 if maximize else 1.0
+        self.values = array("d")  # as the search has them; infinite where a point is infeasible
+        self.is_watched = bool(callback or time_limit or progress)
+        self._callback, self._stop = callback, Stop.RUNNING
+        self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self._best_known = math.nan
+        self._bar: Any = None
+        if progress:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=search.run.budget, unit=" evaluations")
+
+    @property
+    def stop(self) -> int:
+        stop = self.search.run.stop
+        return stop if stop == Stop.TARGET else self._stop or stop
+
+    def add_known(self, numbers: Floats, value: float, measured: Floats) -> None:
+        if self.search.add(numbers, self.sign * value, measured).violation == 0:
+            self._best_known = self.search.run.best_f
+
+    def take(self, candidate: Candidate, value: float, measured: Floats) -> None:
+        is_feasible = (candidate.known <= 0).all() and (measured <= 0).all()
+        self.values.append(self.sign * value if is_feasible else math.inf)
+        self.search.tell(candidate, self.sign * value, measured)
+
+    def watch(self, numbers: Floats, value: float) -> int:
+        """Call it after each new result. It returns the `Stop`."""
+        if self._bar is not None:
+            self._bar.postfix = f"best {self.sign * self.search.run.best_f:.6g}"
+            self._bar.update(len(self.values) - self._bar.n)
+        # A new copy of the point, since the objective may have overwritten its own.
+        if self._callback and self._callback(self.search.codec.point(numbers), value) and not self.stop:
+            self._stop = Stop.CALLBACK
+        if not self.stop and time.monotonic() >= self._deadline:
+            self._stop = Stop.TIME_LIMIT
+        return self.stop
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def result(self, stop: int) -> Result:
+        search, numbers = self.search, self.search.best_numbers
+        best = np.fmin(np.fmin.accumulate(np.array(self.values[: search.run.evaluations])), self._best_known)
+        return Result(
+            None if numbers is None else search.codec.point(numbers),
+            self.sign * search.run.best_value,
+            len(best),
+            stop == Stop.TARGET,
+            Stop(stop).reason,
+            self.sign * best,
+            search.violation == 0,
+        )

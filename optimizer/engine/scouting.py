@@ -1,0 +1,66 @@
+"""Random search, for as long as the values tell a method nothing.
+
+On a plateau a step size only grows, and in a box its candidates end up on the corners. So while most values
+tie with the best one, points are drawn evenly instead. The method goes on from the first that is better.
+A small space, and one whose variables are unbounded or have few values, is left to the method.
+"""
+
+import math
+
+import numpy as np
+
+from optimizer.arrays import Flags, Floats
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
+from optimizer.engine.encoding import nearest
+from optimizer.engine.random import Rng, uniform
+from optimizer.spaces.domain import Domain, Start
+
+LEAST_TIES = 3
+TIED_SHARE = 0.75
+
+
+@struct
+class Scout:
+    is_wanted: bool
+    bounded: Flags
+    centre: Floats  # this and the next are for the unbounded coordinates
+    spread: Floats
+    least: float = math.nan  # of the values so far
+    ties: int = 0
+    values: int = 0
+
+
+def begin(domain: Domain, start: Start, is_wanted: bool) -> Scout:
+    return Scout(
+        is_wanted=is_wanted and domain.is_wide,
+        bounded=domain.bounded,
+        centre=start.mean,
+        spread=start.spread,
+    )
+
+
+@compiled
+def note(s: Scout, f: float) -> None:
+    s.values += 1
+    if f == s.least:
+        s.ties += 1
+    elif not f > s.least:
+        s.least, s.ties = f, 0
+
+
+@compiled
+def is_due(s: Scout) -> bool:
+    return s.is_wanted and s.ties >= LEAST_TIES and s.ties >= TIED_SHARE * s.values
+
+
+@compiled
+def draw(s: Scout, domain: Domain, rng: Rng, point: Floats) -> None:
+    for j in range(domain.size):
+        share = uniform(rng)
+        if s.bounded[j]:
+            cell = 0.5 if j >= domain.reals and not domain.axes[j].log else 0.0
+            sample = domain.low[j] - cell + share * (domain.high[j] - domain.low[j] + 2 * cell)
+        else:  # Cauchy's tail reaches k spreads in about k draws
+            sample = s.centre[j] + s.spread[j] * np.tan(math.pi * (share - 0.5))
+        point[j] = nearest(domain, j, sample)

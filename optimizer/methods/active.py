@@ -1,0 +1,58 @@
+"""Arnold and Hansen's constraint handling for the (1+1)-CMA-ES (GECCO 2012), joined with the margin.
+
+Each constraint has a fading mean v of the steps that broke it, which comes to point along its normal. After such
+a step C shrinks along v, and σ stays as it is. The distribution thus flattens against the boundary, and keeps
+long steps along it.
+
+The margin undoes any shrinking of a coordinate that it holds. So a step in which such a coordinate changed
+says nothing about C, and is an ordinary failure; in other steps those coordinates are left out of v.
+Until the mean is feasible, candidates are just ranked.
+"""
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import entry_point
+from optimizer.engine import proposer
+from optimizer.engine.protocol import Setting
+from optimizer.engine.ranking import INFEASIBLE, Evaluation
+from optimizer.engine.run import Run
+from optimizer.methods import elitist
+from optimizer.spaces.domain import Domain
+
+
+class Proposer(proposer.Proposer):
+    def __init__(self, run: Run, setting: Setting, known: proposer.Known | None) -> None:
+        super().__init__(run, setting, known)
+        self._is_active = setting.options.get("constraint_handling") == "active"
+        self._normals: dict[int, Floats] = {}  # v, by constraint
+
+    def learn(self, candidate: proposer.Candidate, evaluation: Evaluation) -> None:
+        broken = np.flatnonzero(evaluation.constraints > 0).tolist() if self._is_active else []
+        if not (broken and candidate.note is not None and not self.run.stop and self._shy(candidate, broken)):
+            super().learn(candidate, evaluation)
+
+    def _shy(self, candidate: proposer.Candidate, broken: list[int]) -> bool:
+        """Shrink C, if this step can teach that."""
+        state, domain, n = self.run.state, self.run.domain, self.run.domain.normal
+        es = state.workings.es if hasattr(state, "workings") else state  # a variant has it inside
+        is_held = np.append(es.needed >= 0.999 * es.sigma * es.scaling, np.ones(domain.size - n, bool))
+        has_changed = candidate.point != es.mean
+        if not es.f_mean < INFEASIBLE or (is_held & has_changed).any() or not has_changed.any():
+            return False
+        fading, beta = 1 / (n + 2), 0.1 / (n + 2) / len(broken)
+        step = np.zeros(len(es.y))
+        step[:n] = np.where(has_changed[:n], es.y[:n], 0.0)
+        for i in broken:
+            v = self._normals[i] = (1 - fading) * self._normals.get(i, 0.0) + fading * step
+            w = np.linalg.solve(es.factor[:n, :n].T, v[:n])
+            # Their update of the factor, A − β v wᵀ / wᵀw, is this one of C.
+            self.run.stop = entry_point(_shrink)(es, domain, -beta * (2 - beta) / (w @ w), v)
+        return True
+
+
+def _shrink(es: elitist.Elitist, domain: Domain, rate: float, v: Floats) -> int:
+    elitist.update_covariance(es, domain.normal, 1.0, rate, v)
+    elitist.survey_mean(es, domain)
+    elitist.correct_margin(es, domain)
+    return elitist.check_limits(es, domain).value

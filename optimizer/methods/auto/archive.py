@@ -1,0 +1,48 @@
+"""The latest evaluations, each with its constraints. It is what the model and the descents work from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.engine.ranking import Evaluation
+from optimizer.spaces.domain import SMALL_SPACE
+
+_MOST_FLOATS = 2**21
+
+
+class Sample(NamedTuple):
+    point: Floats
+    standing: float
+    values: Floats  # the objective's, and then the constraints'; NaN for one that is unknown or infinite
+
+    def padded(self, width: int) -> "Sample":
+        return self._replace(values=np.append(self.values, np.full(width - len(self.values), np.nan)))
+
+
+class Archive:
+    def __init__(self) -> None:
+        self.best: Sample | None = None
+        self.width = 1  # of the values. It grows once the objective has shown its constraints.
+        self._samples: dict[bytes, Sample] = {}
+
+    def add(self, point: Floats, evaluation: Evaluation) -> Sample:
+        values = np.append(evaluation.value, evaluation.constraints)
+        values[np.isinf(values)] = np.nan
+        if len(values) > self.width:
+            self.width = len(values)
+            self._samples = {key: sample.padded(self.width) for key, sample in self._samples.items()}
+            self.best = self.best and self.best.padded(self.width)
+        sample = self._samples[_key(point)] = Sample(point, float(evaluation), values)
+        if self.best is None or sample.standing < self.best.standing:
+            self.best = sample
+        if len(self._samples) > min(SMALL_SPACE, _MOST_FLOATS // (len(point) + self.width)):
+            self._samples = dict(list(self._samples.items())[len(self._samples) // 2 :])
+        return sample
+
+    def find(self, point: Floats) -> Sample | None:
+        return self._samples.get(_key(point))
+
+
+def _key(point: Floats) -> bytes:
+    return (point + 0.0).tobytes()  # adding zero turns −0 into 0

@@ -1,0 +1,92 @@
+"""A Gaussian process with a Matérn-5/2 kernel, for several outputs that share it.
+
+    k(r) = (1 + r + r²/3)·exp(−r),    r² = 5 Σⱼ dⱼ²/ℓⱼ²
+
+dⱼ is the difference along an ordered coordinate, and 0 or 1 between categories. Each output has a variance of
+its own, which is the likeliest one. The length scales ℓ and the noise are never fitted anew: they take one step
+up the posterior's gradient for each evaluation.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from optimizer.arrays import Floats, Matrix
+from optimizer.methods.auto.tune import T
+
+
+class Kernel:
+    """Points come with their ordered coordinates first."""
+
+    def __init__(self, ordered: int, size: int) -> None:
+        self.ordered = ordered
+        lengths = np.where(np.arange(size) < ordered, T.get("l0", 0.4), T.get("lc", 0.8)) * math.sqrt(size)
+        self._prior = np.log(np.append(lengths, T.get("n0", 1e-3)))
+        self._logs = self._prior.copy()  # of the length scales, and then of the noise's variance
+
+    @property
+    def noise(self) -> float:
+        return math.exp(self._logs[-1])
+
+    @property
+    def lengths(self) -> Floats:
+        return np.exp(self._logs[:-1])
+
+    def distances(self, these: Matrix, those: Matrix) -> Matrix:
+        n, weights = self.ordered, 5 * np.exp(-2 * self._logs[:-1])
+        a, b = these[:, :n], those[:, :n]
+        squares = a * (-2 * weights[:n]) @ b.T
+        squares += (a * a @ weights[:n])[:, np.newaxis]
+        squares += b * b @ weights[:n]
+        for j in range(n, len(weights)):
+            squares += weights[j] * (these[:, j, np.newaxis] != those[:, j])
+        return np.sqrt(np.abs(squares, out=squares), out=squares)
+
+    def __call__(self, these: Matrix, those: Matrix) -> Matrix:
+        r = self.distances(these, those)
+        return (1 + r * (1 + r / 3)) * np.exp(-r)
+
+    def learn(self, points: Matrix, surprise: Matrix) -> None:
+        """The likelihood's gradient is half the sum of `surprise` times the derivative of K."""
+        n, r = self.ordered, self.distances(points, points)
+        pulls, ordered = surprise * (1 + r) * np.exp(-r), points[:, :n]
+        sums = 2 * (pulls.sum(axis=0) @ ordered**2 - np.sum(ordered * (pulls @ ordered), axis=0))
+        unequal = [np.sum(pulls, where=column[:, np.newaxis] != column) for column in points.T[n:]]
+        gradient = 0.5 * np.append(
+            5 / 3 * np.append(sums, unequal) / self.lengths**2, self.noise * surprise.trace()
+        )
+        gradient -= (self._logs - self._prior) / np.append(
+            np.full(len(self.lengths), T.get("ls", 1.0)), T.get("ns", 3.0)
+        ) ** 2
+        rates = np.append(np.full(len(self.lengths), T.get("lr", 0.15)), T.get("nr", 0.5))
+        self._logs += rates * gradient / np.sqrt(1 + (gradient / T.get("sat", 2.0)) ** 2)
+        self._logs[-1] = min(max(self._logs[-1], math.log(1e-8)), 0.0)
+
+
+class Process:
+    """Its prior mean is zero."""
+
+    def __init__(self, kernel: Kernel, points: Matrix) -> None:
+        self._kernel, self._points = kernel, points
+        covariance = kernel(points, points)
+        covariance.flat[:: len(points) + 1] += kernel.noise
+        self._whitening = lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
+
+    def variances(self, outputs: Matrix) -> Floats:
+        """The likeliest one for each column."""
+        return np.mean((self._whitening @ outputs) ** 2, axis=0) + 1e-300
+
+    def fit(self, outputs: Matrix, variances: Floats) -> None:
+        self._whitened, self._deviations = self._whitening @ outputs, np.sqrt(variances)
+
+    def surprise(self, shares: Floats) -> Matrix:
+        """For `Kernel.learn`. The outputs' shares in it add up to one."""
+        weights = self._whitening.T @ self._whitened / self._deviations
+        return weights * shares @ weights.T - self._whitening.T @ self._whitening
+
+    def predict(self, points: Matrix) -> tuple[Matrix, Matrix]:
+        """The means and the standard deviations, with a column for each output."""
+        whitened = self._kernel(points, self._points) @ self._whitening.T
+        left = np.sqrt(np.maximum(1 - np.einsum("ij,ij->i", whitened, whitened), 1e-12))
+        return whitened @ self._whitened, np.outer(left, self._deviations)

@@ -1,0 +1,98 @@
+"""A local search under constraints: descents on the reals, and moves of the discrete variables between them.
+
+A discrete move mostly breaks a constraint until the reals have followed, so it is not judged as it stands.
+Every neighbour is evaluated once. The Lagrangian then tells what each would be worth with its reals put right,
+and, by adding up, each pair of them. The most promising get a descent of their own.
+"""
+
+import numpy as np
+
+from optimizer.arrays import Floats, Matrix
+from optimizer.engine.encoding import level_width, rounded
+from optimizer.engine.ranking import INFEASIBLE
+from optimizer.methods.auto.archive import Sample
+from optimizer.methods.auto.descent import Frame, Tangents, descend
+from optimizer.methods.auto.script import Request, Steps, evaluated
+from optimizer.methods.auto.tune import T
+from optimizer.spaces.domain import Domain
+
+_FEW_LEVELS = 4  # an integer with more takes part in the first descent
+_MOST_NEIGHBOURS = 80
+_MOST_MOVES = 100
+_REACH = 3.0  # of the reals after a move, in spreads
+
+
+def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
+    """`best` is the best point so far; there is no need to search around it again."""
+    domain, rng = frame.domain, np.random.default_rng(seed)
+    reals = np.arange(domain.reals)
+    here = yield from evaluated(start)
+    wide = domain.reals + np.flatnonzero(
+        domain.levels[: domain.normal - domain.reals] > T.get("few", _FEW_LEVELS)
+    )
+    if len(wide):
+        here, _ = yield from descend(frame, here, np.append(reals, wide))
+    here, tangents = yield from descend(frame, here, reals)
+    for _ in range(_MOST_MOVES if domain.reals < domain.size else 0):
+        if (start != best.point).any() and _is_same_optimum(domain, here, best):
+            return
+        around = yield Request(_neighbours(domain, here.point, rng))
+        for point, values in _promising(here, around, tangents):
+            tried = yield from evaluated(tangents.plan(point, values, _REACH))
+            found, theirs = yield from descend(frame, tried, reals, bar=here.standing)
+            if found.standing < here.standing:
+                here, tangents = found, theirs
+                break
+        else:
+            return
+
+
+def _is_same_optimum(domain: Domain, one: Sample, other: Sample) -> bool:
+    is_level = abs(one.standing - other.standing) <= 1e-6 * abs(other.standing)
+    return is_level and bool((one.point == other.point)[domain.reals :].all())
+
+
+def _neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matrix:
+    """One level up or down, or another category."""
+    changes: list[tuple[int, float]] = []
+    for j in range(domain.reals, domain.size):
+        if j < domain.normal:
+            width = level_width(domain.axes[j], point[j])
+            changes += [(j, point[j] + width), (j, point[j] - width)]
+        else:
+            changes += [(j, other) for other in range(int(domain.high[j]) + 1)]
+    places, numbers = zip(
+        *(changes[k] for k in rng.permutation(len(changes))[: 2 * _MOST_NEIGHBOURS]), strict=True
+    )
+    points = np.tile(point, (len(places), 1))
+    points[range(len(places)), places] = numbers
+    points = rounded(domain, points)
+    return points[(points != point).any(axis=1)][:_MOST_NEIGHBOURS] if (points != point).any() else points[:1]
+
+
+def _promising(here: Sample, around: list[Sample], tangents: Tangents) -> list[tuple[Floats, Floats]]:
+    """Points with the values that they are thought to have, the best first."""
+    points, values = np.array([s.point for s in around]), np.array([s.values for s in around])
+    # A neighbour that a known constraint kept out may still be half of a good pair.
+    changes = np.nan_to_num(values - here.values)
+    is_moved = (points != here.point)[:, tangents.frame.domain.reals :]
+    first, second = np.nonzero(np.triu(~(is_moved @ is_moved.T)))
+    is_seconds = np.pad(is_moved[second], ((0, 0), (tangents.frame.domain.reals, 0)))
+    points = np.vstack([points, np.where(is_seconds, points[second], points[first])])
+    values = np.vstack([values, here.values + changes[first] + changes[second]])
+
+    # How far the reals can bring each constraint down, if it alone mattered.
+    domain, free, normals = tangents.frame.domain, tangents.free, tangents.slopes[1:]
+    ends = [tangents.step(here.point, end).clip(-_REACH, _REACH) for end in (domain.low, domain.high)]
+    excess = (values[:, 1:] + np.minimum(normals * ends[0], normals * ends[1]).sum(axis=1)).clip(0)
+    units = abs(changes[:, 1:]).max(axis=0) + 1e-300
+    violation = np.nansum(excess / units, axis=1)
+    worth = values[:, 0] + np.nan_to_num(values[:, 1:]) @ tangents.multipliers
+    order = np.lexsort([worth, violation])
+    if here.standing < INFEASIBLE:
+        is_hopeful = (violation == 0) & ~(worth >= here.standing)
+        count = min(int(is_hopeful.sum()), T.get("hopeful", 6)) + T.get("extra", 2) * (len(free) > 0)
+        order = order[np.argsort(~is_hopeful[order], kind="stable")]
+    else:
+        count = T.get("hopeful", 6)
+    return [(points[k], values[k]) for k in order[:count]]

@@ -1,0 +1,135 @@
+"""Climbs and populations with many points at a time.
+
+A population measures a late point against today's distribution. A climb judges it against the mean that it
+was drawn around, so σ and C learn as fast as with one point at a time. If a step paid but the mean has moved
+meanwhile, one of two good steps is lost; their sum is then tried next.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import entry_point
+from optimizer.engine import proposer
+from optimizer.engine.encoding import numbers_of, rounded
+from optimizer.engine.proposer import Candidate
+from optimizer.engine.protocol import Setting
+from optimizer.engine.ranking import Evaluation
+from optimizer.engine.run import Run
+from optimizer.methods.auto import climb, memory, population
+from optimizer.stops import Stop
+
+_MOST_REDRAWS = 30
+
+
+class _Step(NamedTuple):
+    phase: int
+    parent: Floats
+    f_parent: float
+    y: Floats | None  # None for a sum of steps
+    is_mirrored: bool = False
+
+
+class _Draw(NamedTuple):
+    phase: int
+    mean: Floats
+    point: Floats
+    z: Floats
+
+
+class Proposer(proposer.Proposer):
+    def __init__(self, run: Run, setting: Setting, known: proposer.Known | None) -> None:
+        self._auto = run.state
+        super().__init__(run, setting, known)
+        self._to_mirror: list[Floats] = []
+        self._lost_steps: list[Floats] = []
+
+    def is_new(self, point: Floats, pending: list[Candidate]) -> bool:
+        remembered = self._auto.memory
+        if not math.isnan(entry_point(memory.recall)(remembered, self.run.domain, point)):
+            return False
+        return remembered.key == 0 or not any((other.point == point).all() for other in pending)
+
+    def is_used_up(self, pending: list[Candidate]) -> bool:
+        remembered = self._auto.memory
+        return remembered.whole and remembered.count + len(pending) >= remembered.capacity
+
+    def foreign(self, point: Floats, note: object = None) -> Candidate:
+        return Candidate(point, numbers_of(self.run.domain, point), note)
+
+    def note(self) -> _Step | _Draw:
+        auto, own, found = self._auto, self._auto.climb, self._auto.population
+        if auto.climbing:
+            return _Step(auto.phase, own.es.mean.copy(), own.f_parent, own.es.y.copy(), own.is_mirrored)
+        return _Draw(auto.phase, found.mean.copy(), self.run.point.copy(), found.z[found.told].copy())
+
+    def propose(self, pending: list[Candidate]) -> Candidate | None:
+        if self.is_used_up(pending):
+            return None
+        auto, domain = self._auto, self.run.domain
+        for _ in range(_MOST_REDRAWS):
+            if self._to_mirror and not self._lost_steps:
+                auto.climb.es.y, auto.climb.mirror_next = self._to_mirror.pop(), True
+            candidate = self._sum_of_steps() if self._lost_steps else super().propose(pending)
+            if candidate and self.is_new(candidate.point, pending):
+                return candidate
+        point = auto.climb.es.mean.copy()
+        while True:
+            entry_point(memory.draw_new)(auto.memory, domain, self.run.rng, auto.climb.es.spread, point)
+            if self.is_new(point, pending):
+                return self.foreign(point)
+
+    def learn(self, candidate: Candidate, evaluation: Evaluation) -> None:
+        auto, note, phase = self._auto, candidate.note, self._auto.phase
+        entry_point(memory.recall)(auto.memory, self.run.domain, candidate.point)
+        entry_point(memory.remember)(auto.memory, evaluation)
+        if not isinstance(note, _Step | _Draw) or note.phase != phase:
+            super().learn(Candidate(candidate.point, candidate.numbers), evaluation)
+        elif isinstance(note, _Step):
+            self._learn_step(candidate, note, evaluation)
+        else:
+            auto.population.z[auto.population.told] = self._measured_today(candidate.point, note)
+            super().learn(candidate, evaluation)
+        if auto.phase != phase:
+            self._to_mirror, self._lost_steps = [], []
+        if memory.used_up(auto.memory) and not self.run.stop:
+            self.run.stop = Stop.EXHAUSTED
+
+    def resize(self, spreads: Floats) -> None:
+        """Give the first climb these step sizes, in units of the start's spread."""
+        es, n = self._auto.climb.es, self.run.domain.normal
+        if self._auto.phase == 0 and not math.isnan(es.f_mean):
+            es.factor[range(n), range(n)] = spreads[:n]
+            entry_point(climb.restart)(self._auto.climb, self.run.domain, es.mean.copy(), es.f_mean)
+
+    def _learn_step(self, candidate: Candidate, note: _Step, f: Evaluation) -> None:
+        own, es = self._auto.climb, self._auto.climb.es
+        if f < note.f_parent and es.f_mean < note.f_parent:
+            self._lost_steps.append((es.mean if f < es.f_mean else candidate.point) - note.parent)
+        if note.y is not None:
+            es.y, own.f_parent, own.is_mirrored = note.y, note.f_parent, note.is_mirrored
+            super().learn(candidate, f)
+            if own.mirror_next:
+                self._to_mirror.append(note.y)
+            own.mirror_next = False
+        else:
+            super().learn(Candidate(candidate.point, candidate.numbers), f)
+            if f < es.f_mean:
+                entry_point(climb.move_to)(own, self.run.domain, candidate.point, f)
+
+    def _sum_of_steps(self) -> Candidate | None:
+        es, domain = self._auto.climb.es, self.run.domain
+        point = rounded(domain, es.mean + np.sum(self._lost_steps, axis=0))
+        self._lost_steps = []
+        return self.foreign(point, _Step(self._auto.phase, es.mean.copy(), es.f_mean, None))
+
+    def _measured_today(self, point: Floats, note: _Draw) -> Floats:
+        found, n = self._auto.population, self.run.domain.normal
+        if (note.mean == found.mean).all() and (note.point == point).all():
+            return note.z
+        z = np.zeros(len(note.z))
+        z[:n] = np.linalg.solve(found.factor[:n, :n].T, (point[found.order] - found.mean[:n]) / found.spread)
+        z = np.nan_to_num(z).clip(-population.LONGEST_STEP, population.LONGEST_STEP)
+        return z * min(1.0, (math.sqrt(n) + 2) / max(math.hypot(*z), 1e-100))
