@@ -19,13 +19,13 @@ from optimizer.spaces.domain import Domain
 
 
 @functools.cache
-def constants(n: int, population: int) -> tuple[Floats, dict[str, Any]]:
-    """The weights and learning rates of the tutorial's Table 1."""
+def constants(n: int, population: int, faster: float = 1.0) -> tuple[Floats, dict[str, Any]]:
+    """The weights and learning rates of the tutorial's Table 1, with c_μ so many times `faster`."""
     raw = np.array([math.log((population + 1) / 2) - math.log(i + 1) for i in range(population)])
     positive, negative = raw[: population // 2], raw[population // 2 :]
     mu_eff, mu_eff_negative = (math.fsum(w) ** 2 / math.fsum(w**2) for w in (positive, negative))
     c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
-    c_mu = min(1 - c_1, 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
+    c_mu = min(1 - c_1, faster * 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
     negative_mass = min(1 + c_1 / c_mu, 1 + 2 * mu_eff_negative / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
     weights = np.concatenate(
         [positive / math.fsum(positive), negative_mass * negative / -math.fsum(negative)]

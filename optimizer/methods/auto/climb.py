@@ -11,7 +11,6 @@ A step that fails is tried once more, mirrored.
 import math
 
 import numpy as np
-from optimizer.methods.auto.tune import T
 
 from optimizer.arrays import Floats
 from optimizer.catalog import ELITIST
@@ -29,6 +28,7 @@ P_TARGET = 0.25  # above the paper's 2/11, since mirrored steps succeed more oft
 FLAT = 1e-12  # a relative change in value that is close to rounding error
 CLOSER = 0.1  # times the least loss so far
 SLIGHT = 1e-4  # a relative loss below which σ is small enough
+WIDE = 6.0  # times what the margin needs, from where an integer is pushed against its end value
 FLAT_STEPS = 5  # in a row, after which the reals have converged
 
 _PUBLISHED = {option.name: option.default for option in ELITIST.options}
@@ -42,8 +42,6 @@ class Climb:
     free_rates: bool
     mirroring: bool
     only_bits: bool
-    k: float
-    slight: float
     patience: int
     discrete_patience: int
 
@@ -65,13 +63,12 @@ def begin(domain: Domain, start: Start, options: Options) -> Climb:
         "damping": damping,
         "c_c": c_c,
         "c_1": c_1,
-        "p_target": P_TARGET,
         "postprocess": False,
     }
     es = elitist.begin(domain, start, _PUBLISHED | own)
     es.sigma = options["sigma0"]
     return Climb(
-        es=es,k=T.get('k',4.),slight=T.get('slight',1e-4),
+        es=es,
         unit=np.where(domain.is_bit, 0.0, es.spread),
         falling_margin=without != "falling-margin",
         free_rates=without != "free-rates",
@@ -169,7 +166,7 @@ def _note_progress(s: Climb, domain: Domain, point: Floats, f: float, gain: bool
     es = s.es
     s.since_gain += 1
     # While failures come ever closer to the mean's value, σ is still on its way down to the right scale.
-    if gain or s.slight * abs(f) < f - es.f_mean < CLOSER * s.least_loss:
+    if gain or SLIGHT * abs(f) < f - es.f_mean < CLOSER * s.least_loss:
         s.since_gain, s.least_loss = 0, math.inf if gain else f - es.f_mean
     s.since_discrete_gain += 1
     flat = abs(f - es.f_mean) <= FLAT * abs(f) < math.inf
@@ -191,7 +188,7 @@ def _correct_margin(s: Climb, domain: Domain) -> None:
         free += unforced > needed
         if j >= domain.reals and es.pinned[j]:
             # Half of a wide integer's steps would leave its end value. Like a real, it is pushed against it.
-            push = es.edge_quantile * es.root_diagonal[j] * max(1.0 - s.k * needed / es.scaling[j], 0.0)
+            push = es.edge_quantile * es.root_diagonal[j] * max(1.0 - WIDE * needed / es.scaling[j], 0.0)
             es.push[j] = push if es.mean[j] > domain.low[j] else -push
         elif j >= domain.reals:
             es.push[j] = 0.0

@@ -21,8 +21,8 @@ class Kernel:
 
     def __init__(self, ordered: int, size: int) -> None:
         self.ordered = ordered
-        lengths = np.where(np.arange(size) < ordered, T.get("l0", 0.4), T.get("lc", 0.8)) * math.sqrt(size)
-        self._prior = np.log(np.append(lengths, T.get("n0", 1e-3)))
+        lengths = np.where(np.arange(size) < ordered, T.get("l0", 0.3), T.get("lc", 0.8)) * math.sqrt(size)
+        self._prior = np.log(np.append(lengths, T.get("n0", 1e-4)))
         self._logs = self._prior.copy()  # of the length scales, and then of the noise's variance
 
     @property
@@ -57,7 +57,7 @@ class Kernel:
             5 / 3 * np.append(sums, unequal) / self.lengths**2, self.noise * surprise.trace()
         )
         gradient -= (self._logs - self._prior) / np.append(
-            np.full(len(self.lengths), T.get("ls", 1.0)), T.get("ns", 3.0)
+            np.full(len(self.lengths), T.get("ls", 1.0)), T.get("ns", 1.5)
         ) ** 2
         rates = np.append(np.full(len(self.lengths), T.get("lr", 0.15)), T.get("nr", 0.5))
         self._logs += rates * gradient / np.sqrt(1 + (gradient / T.get("sat", 2.0)) ** 2)

@@ -115,7 +115,7 @@ class Proposer:
             return
         is_constrained, is_new = self._archive.width > 1, best.standing < self._searched
         if self._model:
-            stall = T.get("stall", 10) * n if domain.reals else T.get("dstall", 40) * n
+            stall = T.get("stall", 6) * n if domain.reals else T.get("dstall", 40) * n
             if self._since_gain > stall or (
                 is_constrained and self._descends and self._modelled > T.get("cmodel", 5) * n
             ):
@@ -126,11 +126,11 @@ class Proposer:
                 and domain.reals
                 and is_new
                 and not is_constrained
-                and self._since_discrete_gain > T.get("settle", 3) * n
+                and self._since_discrete_gain > T.get("settle", 2) * n
             ):
                 radius = min(T.get("rad", 1.0) * self._model.step_sizes()[: domain.reals].max(), 1.0)
                 self._script = Script(descent.descend, self._frame, best, np.arange(domain.reals), radius)
-                self._since_discrete_gain = 0
+                self._since_discrete_gain = self._waited = 0
         if not self._model and is_constrained and self._descends and self._owed <= 0:
             start = best.point if is_new else self._shaken(best.point)
             self._script = Script(local_search.search, self._frame, start, best, self._rng.integers(2**32))

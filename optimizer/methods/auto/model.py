@@ -36,8 +36,8 @@ class Model:
         with np.errstate(invalid="ignore"):
             middle = np.where(domain.bounded, (domain.low + domain.high) / 2, start.mean)
         self._centre = middle if start.numbers is None else start.mean
-        self._reach = T.get("reach", 2.5) * sigma0 * start.spread
-        self._first = min(domain.size + 1, T.get("init", 8)) + 1
+        self._reach = T.get("reach", 1.75) * sigma0 * start.spread
+        self._first = min(domain.size + 1, T.get("init", 5)) + 1
         self._design = list(self._spread_out(self._first - 1))
 
     def add(self, sample: Sample) -> None:
@@ -91,7 +91,7 @@ class Model:
             (self._points[order] - best) / (5 * self._spread),
             0.5 * (self._points[order] != best),
         )
-        count = min(max(T.get("near", 40), T.get("nearN", 8) * domain.size), 120)
+        count = min(max(T.get("near", 80), T.get("nearN", 8) * domain.size), 120)
         near = order[np.sort(np.argsort(np.sum(apart**2, axis=1), kind="stable")[:count])]
         points = self._points[near]
         extent = np.ptp(points, axis=0)
@@ -145,11 +145,11 @@ class Model:
         ordered = np.sort(gaps)
         typical = ordered[max(len(gaps) // 2, min(np.sum(gaps == 0), len(gaps) - 1))] or 1.0
         # Values may span many decades, or not. The likeliest of these logarithms is taken.
-        shifted = np.minimum(gaps / typical, T.get("capv", 1e4))[:, np.newaxis] + T.get(
-            "cs", [0.1, 1.0, 1000.0]
+        shifted = np.minimum(gaps / typical, T.get("capv", 5))[:, np.newaxis] + T.get(
+            "cs", [0.03, 0.3, 3.0]
         )
         warped = np.log(shifted)
-        centred = warped - np.sort(warped, axis=0)[int(T.get("q", 0.75) * (len(gaps) - 1))]
+        centred = warped - np.sort(warped, axis=0)[int(T.get("q", 0.9) * (len(gaps) - 1))]
         likeliest = np.argmin(0.5 * np.log(process.variances(centred)) + warped.mean(axis=0))
         return np.column_stack([centred[:, likeliest], constraints - centres]), -centres
 
@@ -159,7 +159,7 @@ class Model:
         points = parents[(len(parents) * rng.random(count) ** 2).astype(int)]
         chances = rng.random(points.shape)
         changes = chances <= np.maximum(
-            rng.random((count, 1)) ** T.get("sp", 2), chances.min(axis=1, keepdims=True)
+            rng.random((count, 1)) ** T.get("sp", 1.5), chances.min(axis=1, keepdims=True)
         )
         steps = rng.standard_normal(points.shape)
         sizes = extent * T.get("big", 0.5) * T.get("small", 0.02) ** rng.random((count, 1))

@@ -29,6 +29,7 @@ from optimizer.spaces.domain import Domain
 
 MOST_SIZES = 5  # the population doubles up to four times, and then starts small again
 INITIAL_STD = 1.5  # in spreads
+FASTER = 1.4  # times the tutorial's rank-μ rate
 LONGEST_STEP = 9.0  # in standard deviations; being put back inside a bound can be far longer
 
 _RATES = columns(size=int, **dict.fromkeys(generation.constants(1, 4)[1], float))
@@ -78,7 +79,7 @@ def _tables(n: int, dim: int) -> tuple[Any, Matrix]:
     sizes = [smallest << doublings for doublings in range(min(dim + 2, MOST_SIZES))]
     rates, weights = [], np.zeros((len(sizes), sizes[-1]))
     for row, size in zip(weights, sizes, strict=True):
-        row[:size], constants = generation.constants(n, size)
+        row[:size], constants = generation.constants(n, size, FASTER)
         rates.append((size, *constants.values()))
     return np.array(rates, _RATES), weights
 
