@@ -49,7 +49,9 @@ class _Auto(Method):
     def is_guided(self, setting: Setting) -> bool:
         """Whether it starts with the model."""
         n, wish = setting.domain.size, setting.options.get("model", "auto")
-        return n > 0 and (n <= MODEL_DIM and setting.budget <= min(max(100 * n, 300), 1000) if wish == "auto" else wish)
+        return n > 0 and (
+            n <= MODEL_DIM and setting.budget <= min(max(100 * n, 300), 1000) if wish == "auto" else wish
+        )
 
 
 def _flag_or_auto(name: str, value: Any) -> Any:

@@ -24,8 +24,12 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
         return InputError(f"unknown {kind} {name!r}; there are none to choose from")
     nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.5)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
-    listed = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
-    return InputError(f"unknown {kind} {name!r}; {hint}known: {listed}")
+    return InputError(f"unknown {kind} {name!r}; {hint}known: {first_few(names)}")
+
+
+def first_few(names: Iterable[str], most: int = 12) -> str:
+    every = list(dict.fromkeys(names))
+    return ", ".join(every[:most]) + (", …" if every[most:] else "")
 
 
 def sequential(name: str) -> InputError:

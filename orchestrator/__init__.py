@@ -3,11 +3,12 @@
     usercode, plan → execution → store → tracking
                                        ↘ analysis → report, export, paper
 
-`run` and `load` are the public surface, for scripts and notebooks.
+`run`, `load` and `ray_executor` are the public surface, for scripts and notebooks.
 """
 
 import os
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +16,11 @@ from orchestrator.constants import DEFAULT_OUT
 from orchestrator.constants import __version__ as __version__
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     from orchestrator.report.frames import Results
 
-__all__ = ["load", "run"]
+__all__ = ["load", "ray_executor", "run"]
 
 
 def run(
@@ -42,3 +45,13 @@ def load(out: str | Path = DEFAULT_OUT, name: str | None = None) -> "Results":
     from orchestrator.report.frames import Results
 
     return Results(Path(out), name)
+
+
+def ray_executor(address: str | None = None) -> AbstractContextManager["Executor"]:
+    """For `with`: an executor on the Ray cluster at `address`, to give to `minimize`.
+
+    Without an address it is the Ray that this process has started, or else a private one on this machine.
+    """
+    from orchestrator.execution import executor
+
+    return executor.opened(address)

@@ -84,7 +84,17 @@ def invented(cell, evaluations=None, success=None, best_f=None):
     evaluations = np.broadcast_to(cell.budget if evaluations is None else evaluations, count).astype(np.int64)
     success = np.broadcast_to(best_f is None if success is None else success, count).astype(bool)
     best_f = np.broadcast_to(1.0 * ~success if best_f is None else best_f, count).astype(float)
-    return CellResults(cell, np.arange(count), success, evaluations, best_f, np.zeros(count), math.nan, {})
+    return CellResults(
+        cell,
+        np.arange(count),
+        success,
+        evaluations,
+        best_f,
+        np.full(count, np.nan),
+        np.zeros(count),
+        math.nan,
+        {},
+    )
 
 
 def first_release(out, **changes):

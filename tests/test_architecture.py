@@ -12,7 +12,7 @@ PACKAGES = ["optimizer", "benchmarks", "orchestrator"]
 # Lowest first. Each may import only those before it.
 LAYERS = {
     "": PACKAGES,
-    "optimizer.": ["compiler", "spaces", "engine", "methods"],
+    "optimizer.": ["compiler", "spaces", "engine", "methods", "driver"],
     "benchmarks.": ["problems", "peers", "trials", "speed"],
     "orchestrator.": [
         "usercode",

@@ -12,6 +12,15 @@ TraceLevel = Literal["none", "thinned", "full"]
 
 SCALARS = ("evaluations", "f_best", "f_mean", "sigma", "violation")
 SUMMARIES = ("distance_real", "distance_discrete", "std_real", "std_discrete")
+TITLES = {
+    "f_mean": "f(m)",
+    "sigma": "step size σ",
+    "distance_real": "distance, real",
+    "distance_discrete": "distance, discrete",
+    "std_real": "std, real",
+    "std_discrete": "std, discrete",
+    "violation": "least violation",
+}
 EVEN_BITS = 7  # a thinned trace has up to 2^7 evenly spaced rows
 EARLY_BITS = 4  # and at least 2^3 for each doubling of the evaluations
 

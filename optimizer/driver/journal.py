@@ -157,7 +157,10 @@ class Journal:
 def _described(codec: Codec) -> list[dict[str, Any]]:
     described = []
     for j, (variable, axis) in enumerate(zip(codec.variables, codec.axes, strict=True)):
-        entry: dict[str, Any] = {"name": j if codec.names is None else str(codec.names[j]), "kind": axis.kind.name.lower()}
+        entry: dict[str, Any] = {
+            "name": j if codec.names is None else str(codec.names[j]),
+            "kind": axis.kind.name.lower(),
+        }
         if isinstance(variable, Choice):
             entry["values"] = jsonable(variable.values)
         else:

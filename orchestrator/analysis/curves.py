@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.trials.trace import EVEN_BITS, SUMMARIES, on_grid
+from benchmarks.trials.trace import EVEN_BITS, SCALARS, SUMMARIES, on_grid
 from optimizer.arrays import Floats, Integers, Matrix
 from orchestrator.analysis.kinds import with_kinds
 from orchestrator.analysis.results import CellResults
@@ -15,7 +15,7 @@ from orchestrator.store import tables
 from orchestrator.store.folder import Dataset, Folder
 
 MOST_TRIALS = 20_000  # more would cost memory and move no quartile visibly
-SERIES = ("f_best", "f_mean", "sigma", *SUMMARIES)
+SERIES = (*SCALARS[1:], *SUMMARIES)
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def cell_curves(folder: Folder, results: CellResults) -> Curves | None:
         place = trial * (longest + 1) + np.minimum(table["evaluations"].to_numpy(), longest)
         wanted = np.unique(trial)[:, np.newaxis] * (longest + 1) + steps
         rows = np.searchsorted(place, wanted, side="right") - 1
-        samples.append(np.stack([table[name].to_numpy()[rows] for name in SERIES], axis=1))
+        samples.append(np.stack([tables.series(table, name)[rows] for name in SERIES], axis=1))
         if sum(map(len, samples)) >= MOST_TRIALS:
             break
     if not samples:
@@ -58,7 +58,7 @@ def _traces(folder: Folder, cell: Cell) -> Iterator[pa.Table]:
             whole := folder.traces_of(cell, range(table["trial"][0].as_py(), table["trial"][-1].as_py() + 1))
         ):
             cell = with_kinds(folder, cell)
-            yield tables.with_summaries(whole, cell.kinds)
+            yield tables.conformed_traces(whole, cell.kinds)
 
 
 def _known_quartiles(values: Floats) -> Floats:

@@ -19,6 +19,7 @@ class CellResults:
     success: NDArray[np.bool_]
     evaluations: Integers
     best_f: Floats
+    violation: Floats  # of the best point; NaN without constraints
     seconds: Floats
     targets_reached: float  # the share of the problem's milestones, over all the trials
     failures: dict[int, str]
@@ -32,12 +33,15 @@ class CellResults:
 
     def scalars(self, trial: int) -> dict[str, float]:
         row = int(np.searchsorted(self.trial, trial))
-        names = ("evaluations", "best_f", "seconds") + (() if self.cell.target is None else ("success",))
+        names = ["evaluations", "best_f", "violation", "seconds"] + ["success"] * (
+            self.cell.target is not None
+        )
         return {name: float(getattr(self, name)[row]) for name in names}
 
 
 def read_results(folder: Folder, cell: Cell) -> CellResults:
-    table = folder.trials(cell, ["trial", "success", "evaluations", "best_f", "seconds", "reached_at"])
+    names = ["trial", "success", "evaluations", "best_f", "violation", "seconds", "reached_at"]
+    table = folder.trials(cell, names)
     columns = {name: table[name].to_numpy() for name in table.column_names if name != "reached_at"}
     milestones = table["reached_at"].combine_chunks().flatten().to_numpy()
     columns["targets_reached"] = float(np.mean(milestones > 0)) if len(milestones) else np.nan

@@ -12,7 +12,7 @@ from orchestrator.store.folder import Folder
 
 Row = dict[str, Any]
 
-_OUTCOME = ("success", "evaluations", "best_f", "best_x", "stop_reason", "seconds")
+_OUTCOME = ("success", "evaluations", "best_f", "best_x", "stop_reason", "seconds", "violation")
 
 
 def cell_rows(folder: Folder, sweep: Sweep) -> Iterator[Row]:
@@ -28,6 +28,7 @@ def trial_rows(folder: Folder, sweep: Sweep) -> Iterator[Row]:
         for row in folder.trials(cell, ["trial", *_OUTCOME]).to_pylist():
             outcomes[row.pop("trial")] = row | {
                 "best_f": _strict(row["best_f"]),
+                "violation": _strict(row["violation"]),
                 "best_x": json.loads(row["best_x"]),
                 "error": None,
             }

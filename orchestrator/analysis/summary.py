@@ -41,6 +41,7 @@ def summarize(results: CellResults) -> dict[str, float | None]:
         "targets_reached": results.targets_reached,
         "failed": len(results.failures),
         "missing": results.missing,
+        "feasible": math.nan if np.isnan(results.violation).all() else int(np.sum(results.violation == 0)),
     }
     return {name: value if math.isfinite(value) else None for name, value in numbers.items()}
 

@@ -9,13 +9,13 @@ import re
 import signal
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
 from unittest import mock
 
-from optimizer.errors import InputError
+from optimizer.errors import InputError, WorkerDied
 from orchestrator.execution import ray_setup, task
 from orchestrator.execution.messages import Batch, Ended, Message, Unfit
 from orchestrator.execution.requirements import Requirements, requirements
@@ -58,6 +58,7 @@ class Cluster:
         self._bundles: dict[str, Any] = {}  # in Ray's object store
         # The scheduler retries, since only it knows which trials of a batch are already stored.
         self._remote = self._ray.remote(max_retries=0, _generator_backpressure_num_objects=4)(_task)
+        self._functions: dict[Callable[..., Any], Any] = {}
         self._nodes: list[dict[str, Any]] = []
         self._nodes_seen = -math.inf
 
@@ -112,6 +113,21 @@ class Cluster:
                 last_line = _COLOURS.sub("", str(error)).strip().rpartition("\n")[2]
                 message = Ended(f"{type(error).__name__}: {last_line[:300]}")
             yield ready, message
+
+    def call(self, function: Callable[[Any], Any], argument: Any) -> Any:
+        """One plain task on one core. It is not tried again, so that no evaluation is made twice."""
+        if function not in self._functions:
+            self._functions[function] = self._ray.remote(max_retries=0)(function)
+        return self._functions[function].remote(argument)
+
+    def cause_of(self, error: Exception) -> Exception:
+        """What a `call` raised, in place of Ray's wrapping."""
+        if isinstance(error, self._ray.exceptions.RayTaskError):
+            error.cause.add_note(f"In the worker:\n{_COLOURS.sub('', error.traceback_str)}")
+            return error.cause
+        name = type(error).__name__
+        is_death = name.startswith(("WorkerCrashed", "OutOfMemory", *_OF_A_LEAVING_NODE))
+        return WorkerDied(f"a worker died ({name})") if is_death else error
 
     def kill(self, running: Task) -> None:
         self._ray.cancel(running, force=True)
@@ -224,7 +240,9 @@ def _started(address: str | None, workers: int, needs: Needs) -> Iterator[None]:
                     _join(ray, address, needs, quiet)
                 else:
                     node: dict[str, Any] = private_node(workers) | ({"num_gpus": None} if needs.gpus else {})
-                    with without_dashboard():
+                    # Ray read its environment when it was imported, which the caller may have done before.
+                    on_loopback = mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
+                    with on_loopback, without_dashboard():
                         ray.init(**node, address="local", _temp_dir=str(scratch), **quiet)
             signal.signal(signal.SIGTERM, on_terminate)  # Ray has put its own there
             yield

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from optimizer.errors import first_few
 from orchestrator.analysis.comparison import LEVEL, holm, rank_test, scores
 from orchestrator.analysis.samples import Sample
 from orchestrator.report.text import p_value
@@ -196,7 +197,7 @@ def never_misses(*methods: list[Sample]) -> Verdict:
         for s in samples
         if not s.success.all()
     ]
-    where = f" They are of {', '.join(missed[:6])}{', …' if missed[6:] else ''}." if missed else ""
+    where = f" They are of {first_few(missed, 6)}." if missed else ""
     return Verdict(not missed, f"Misses: {_rate(*_misses(samples), LEVEL)}.{where}")
 
 

@@ -5,11 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from optimizer import scaled
-from optimizer.errors import InputError, unknown
+from optimizer.errors import InputError, first_few, unknown
 from orchestrator.plan.labels import show, variant_labels
 from orchestrator.plan.sweep import Cell
-
-_MOST_LISTED = 12
 
 
 def narrowed(cells: Sequence[Cell], only: Mapping[str, Any]) -> list[Cell]:
@@ -25,7 +23,7 @@ def narrowed(cells: Sequence[Cell], only: Mapping[str, Any]) -> list[Cell]:
         matching = {cell.id for cell in cells if key not in values[cell.id]}
         for value in wanted if isinstance(wanted, list | tuple | set | range) else [wanted]:
             if not (found := _having(having, key, value)):
-                shown = _listed([show(cell.settings.get(key, values[cell.id][key])) for cell in having])
+                shown = first_few([show(cell.settings.get(key, values[cell.id][key])) for cell in having])
                 raise InputError(f"no cell has {written_key}={value}; there are {shown}")
             matching |= {cell.id for cell in found}
         kept = [cell for cell in kept if cell.id in matching]
@@ -46,7 +44,7 @@ def find_variant(cells: Sequence[Cell], among: Sequence[Cell], words: str) -> st
     found = list(dict.fromkeys(labels[cell.id] for cell in among))
     if len(found) != 1:
         fault = "fits several variants" if found else "is none of the variants"
-        raise InputError(f"the baseline {words!r} {fault}: {_listed([repr(v) for v in found or known])}")
+        raise InputError(f"the baseline {words!r} {fault}: {first_few([repr(v) for v in found or known])}")
     return found[0]
 
 
@@ -81,8 +79,3 @@ def _having(cells: Sequence[Cell], key: str, wanted: Any) -> list[Cell]:
         return as_written
     exact = [cell for cell in cells if _values(cell)[key] == scaled.resolve(wanted, cell.dim)]
     return exact or [cell for cell in cells if show(wanted, 15).lower() in forms(cell)]
-
-
-def _listed(names: Sequence[str]) -> str:
-    every = list(dict.fromkeys(names))
-    return ", ".join(every[:_MOST_LISTED]) + (", …" if every[_MOST_LISTED:] else "")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from benchmarks.trials.trace import TITLES
 from orchestrator.analysis.curves import Curves
 from orchestrator.analysis.ecdf import targets_reached
 from orchestrator.analysis.samples import Sample, by_problem_and_dim
@@ -27,14 +28,6 @@ from orchestrator.store.folder import Folder
 Traced = dict[str, Curves]  # by cell id
 
 _STALLED = 4  # times the typical length
-_TRACES = {
-    "f_mean": "f(m)",
-    "sigma": "step size σ",
-    "distance_real": "distance, real",
-    "distance_discrete": "distance, discrete",
-    "std_real": "std, real",
-    "std_discrete": "std, discrete",
-}
 
 
 def convergence(samples: list[Sample], traced: Traced, looks: Looks) -> Sheet:
@@ -54,13 +47,13 @@ def four_traces(group: list[Sample], traced: Traced, looks: Looks) -> Sheet | No
     group = [
         s
         for s in group
-        if any(np.isfinite(traced[s.cells[0].cell.id].quartiles[name]).any() for name in _TRACES)
+        if any(np.isfinite(traced[s.cells[0].cell.id].quartiles[name]).any() for name in TITLES)
     ]
     curves = [traced[sample.cells[0].cell.id] for sample in group]
-    names = [name for name in _TRACES if any(np.isfinite(own.quartiles[name]).any() for own in curves)]
+    names = [name for name in TITLES if any(np.isfinite(own.quartiles[name]).any() for own in curves)]
     if not names:
         return None
-    titles = _TRACES | ({} if group[0].cells[0].cell.f_optimum is None else {"f_mean": "f(m) − f*"})
+    titles = TITLES | ({} if group[0].cells[0].cell.f_optimum is None else {"f_mean": "f(m) − f*"})
     shown = {sample.variant for sample in group}
     legend = legend_of({variant: look for variant, look in looks.items() if variant in shown})
     sheet, axes = panels([titles[name] for name in names], legend, left=0.4, gap=0.42)

@@ -72,6 +72,8 @@ def incompleteness(cells: list[CellResults]) -> list[str]:
         warnings.append(
             f"{counted(failed, 'trial')} failed with an error. These count as neither successes nor misses."
         )
+    if infeasible := sum(int(np.sum(results.violation > 0)) for results in cells):
+        warnings.append(f"{counted(infeasible, 'trial')} found no feasible point, and have no best value.")
     return warnings
 
 
@@ -144,7 +146,8 @@ def _convergence(folder: Folder, samples: list[Sample], looks: Looks) -> Section
     blocks: list[Block] = []
     for name, is_known in (("convergence", True), ("convergence-values", False)):
         if alike := [s for s in shown if (s.cells[0].cell.f_optimum is not None) == is_known]:
-            caption = f"The best value so far. {_on_curves(alike, traced)}{remark}"
+            kind = "feasible " * any(np.isfinite(sample.cells[0].violation).any() for sample in alike)
+            caption = f"The best {kind}value so far. {_on_curves(alike, traced)}{remark}"
             name = name if blocks else "convergence"
             blocks.append(Picture(name, progress_figures.convergence(alike, traced, looks), caption))
     groups = sorted(by_problem_and_dim(shown).items(), key=lambda item: -item[0][1])
@@ -174,7 +177,7 @@ def _on_curves(samples: list[Sample], traced: Traced) -> str:
 def _run_times(folder: Folder, samples: list[Sample], looks: Looks) -> Section:
     blocks: list[Block] = []
     if scored := [sample for sample in samples if not np.isnan(sample.cells[0].targets_reached)]:
-        caption = f"The share of each problem's 51 targets that is reached, over {_coverage(scored, samples)}"
+        caption = f"The share of each problem's targets that is reached, over {_coverage(scored, samples)}"
         own = {variant: look for variant, look in looks.items() if any(s.variant == variant for s in scored)}
         blocks.append(
             Picture("ecdf-targets", progress_figures.targets_against_budget(folder, scored, own), caption)

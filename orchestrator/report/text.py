@@ -103,6 +103,8 @@ def cell_table(sweep: Sweep, summaries: list[Row]) -> Table:
         columns["ERT"] = lambda s: number(s["ert"])
     else:
         columns["trials"] = lambda s: number(s["trials"])
+    if any(s["feasible"] is not None for s in summaries):
+        columns["feasible"] = lambda s: "–" if s["feasible"] is None else f"{s['feasible']}/{s['trials']}"
     if any(s["trials"] and 2 * s["successes"] <= s["trials"] for s in summaries):
         # Unless the optimum is zero, best values share their leading digits.
         digits = 4 if all(cell.f_optimum == 0 for cell in cells) else 7

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.trials.trace import SCALARS, SUMMARIES, Trace
+from optimizer.arrays import Floats
 from optimizer.spaces.text import jsonable_point
 from orchestrator.constants import __version__
 from orchestrator.plan.sweep import Cell
@@ -43,6 +44,7 @@ TRIALS = pa.schema(
         ("version", pa.string()),
         ("params", pa.string()),  # this and the next are null in format 1
         ("made_by", pa.string()),
+        ("violation", pa.float64()),  # null without constraints
     ],
     _METADATA,
 )
@@ -57,7 +59,8 @@ TRACES = pa.schema(
         ("sigma", pa.float64()),
         ("distance", _PER_VARIABLE),
         ("std", _PER_VARIABLE),
-        *((name, pa.float32()) for name in SUMMARIES),  # not in format 1
+        *((name, pa.float32()) for name in SUMMARIES),  # these and the next are not in format 1
+        ("violation", pa.float64()),
     ],
     _METADATA,
 )
@@ -75,7 +78,7 @@ def trials_table(cell: Cell, trials: range, outcomes: Sequence["Outcome"], made_
     shared |= {"cell_id": cell.id, "options": json.dumps(cell.options), "version": __version__}
     shared |= {"params": json.dumps(cell.params), "made_by": made_by}
     columns = {name: [value] * len(trials) for name, value in shared.items()}
-    for name in ("success", "evaluations", "best_f", "stop_reason", "seconds", "reached_at"):
+    for name in ("success", "evaluations", "best_f", "violation", "stop_reason", "seconds", "reached_at"):
         columns[name] = [getattr(outcome, name) for outcome in outcomes]
     columns["trial"] = list(trials)
     columns["trial_id"] = [cell.trial_id(trial) for trial in trials]
@@ -118,12 +121,17 @@ def traces_table(cell: Cell, trials: Sequence[int], traces: Sequence[Trace]) -> 
     return pa.table(columns | _summaries(joined, cell.kinds), TRACES)
 
 
-def with_summaries(table: pa.Table, kinds: str) -> pa.Table:
+def conformed_traces(table: pa.Table, kinds: str) -> pa.Table:
     """Traces of any format, in today's."""
-    if SUMMARIES[0] in table.column_names:
+    if table.column_names == TRACES.names:
         return table
-    columns = {name: table[name] for name in table.column_names}
+    columns = {name: table[name] for name in table.column_names} | {"violation": series(table, "violation")}
     return pa.table(columns | _summaries(as_trace(table), kinds), TRACES)
+
+
+def series(table: pa.Table, name: str) -> Floats:
+    """A column of a trace. It is NaN if the file is older than it."""
+    return table[name].to_numpy() if name in table.column_names else np.full(len(table), np.nan)
 
 
 def _summaries(trace: Trace, kinds: str) -> dict[str, Any]:
@@ -133,7 +141,7 @@ def _summaries(trace: Trace, kinds: str) -> dict[str, Any]:
 
 def as_trace(table: pa.Table) -> Trace:
     """The inverse of `traces_table`, for the rows of one trial."""
-    scalars = [table[name].to_numpy() for name in SCALARS]
+    scalars = [series(table, name) for name in SCALARS]
     blocks = [
         table[name].combine_chunks().flatten().to_numpy().reshape(len(table), -1)
         for name in ("distance", "std")
@@ -145,7 +153,7 @@ def parquet_writer(sink: Any, schema: pa.Schema) -> pq.ParquetWriter:
     options: dict[str, Any] = {"write_page_checksum": True, "compression": "zstd", "compression_level": 1}
     if "f_best" in schema.names:
         # A trace's floats rarely repeat, but their leading bytes do.
-        floats = ["f_best", "f_mean", "sigma", "distance.list.element", "std.list.element", *SUMMARIES]
+        floats = [*SCALARS[1:], "distance.list.element", "std.list.element", *SUMMARIES]
         options |= {
             "use_dictionary": ["cell_id", "trial", "evaluations"],
             "use_byte_stream_split": floats,

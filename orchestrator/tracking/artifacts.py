@@ -34,7 +34,7 @@ def _write_traces(folder: Folder, cell: Cell, parts: list[Part], path: Path, may
     else:
         with tables.parquet_writer(str(path), tables.TRACES) as writer:
             for table in folder.tables(Dataset.TRACES, cell):
-                writer.write_table(tables.with_summaries(table, cell.kinds))
+                writer.write_table(tables.conformed_traces(table, cell.kinds))
 
 
 def _is_one_file(parts: list[Part], cell: Cell) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.trials.trace import Trace, on_grid
+from benchmarks.trials.trace import SCALARS, Trace, on_grid
 from optimizer import scaled
 from optimizer.arrays import Floats, Integers
 from orchestrator.analysis.curves import Curves
@@ -98,7 +98,7 @@ def live_series(cell: Cell, trace: Trace, after: int) -> Metrics:
 
 def _trial_series(cell: Cell, trace: Trace, rows: Integers, variables_rows: Integers) -> Metrics:
     view = Trace(trace.rows[rows])
-    own = {name: view.scalar(name) for name in ("f_best", "f_mean", "sigma")}
+    own = {name: view.scalar(name) for name in SCALARS[1:]}
     scalars = own | {f"log10_{name}": _log_gap(cell, own[name]) for name in ("f_best", "f_mean")}
     scalars |= {"log10_sigma": _log10(own["sigma"])} | _four_traces(cell, own | view.summaries(cell.kinds))
     series = {key: (view.evaluations, values) for key, values in scalars.items()}

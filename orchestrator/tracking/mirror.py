@@ -28,6 +28,7 @@ _DEFINITION = "marginlab.definition"
 _LACKS = "marginlab.lacks"  # files that MLflow would not take
 _CURRENT = "marginlab.current"  # false once the sweep no longer has that cell
 _LENGTH = "marginlab.length"  # of a cell's curves
+_CONSTRAINED = "marginlab.constrained"
 _COLOUR = "mlflow.runColor"
 _LONGEST_TAG = 5000
 
@@ -94,7 +95,8 @@ class Mirror:
             key for key in self._tags if key.startswith(views.TAG_PREFIX + views.key_prefix(self._owner.mark))
         )
         lengths = {key: int(run.tags[_LENGTH]) for key, run in self._runs.items() if _LENGTH in run.tags}
-        tags |= views.view_tags(self._views, lengths, self._created)
+        constrained = {key for key, run in self._runs.items() if _CONSTRAINED in run.tags}
+        tags |= views.view_tags(self._views, lengths, constrained, self._created)
         changed = {key: value for key, value in tags.items() if self._tags.get(key) != value}
         self.client.tag_experiment(self.experiment, changed)
         self._tags |= changed
@@ -150,6 +152,8 @@ class Mirror:
                         artifacts.write_results(self.folder, results.cell, into, self.client.keeps_files_here)
                     if not running and (steps := metrics.get("f_median", ([], []))[0]):
                         tags[_LENGTH] = str(steps[-1])
+                    if "feasible" in metrics:
+                        tags[_CONSTRAINED] = "true"
                     tags |= {_STATE: "" if running else state} | (
                         {_LACKS: "its trials' files"} if lacks else {}
                     )

@@ -12,7 +12,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.trials.trace import SUMMARIES
+from benchmarks.trials.trace import SUMMARIES, TITLES
 from optimizer import scaled
 from orchestrator.plan.labels import problem_labels, variant_labels
 from orchestrator.plan.sweep import Cell, Sweep, digest
@@ -25,19 +25,13 @@ TAG_PREFIX = "mlflow.sharedViewState."
 MOST_VIEWS = 200
 _MOST_SETTINGS = 3  # that get charts of their own
 
-_TITLES = {
-    "sigma": "step size σ",
-    "distance_real": "distance, real",
-    "distance_discrete": "distance, discrete",
-    "std_real": "std, real",
-    "std_discrete": "std, discrete",
-}
 # The UI draws every metric that has no chart yet, as bars that read 0.00 where the value is tiny.
 _UNCHARTED = (
     "best_f_q1",
     "best_f_median",
     "best_f_q3",
     "failed",
+    "feasible",
     "missing",
     "successes",
     "trials",
@@ -84,13 +78,18 @@ def views_of(sweep: Sweep, mark: str) -> list[View]:
     ]
 
 
-def view_tags(views: list[View], lengths: dict[str, int], created: int) -> dict[str, str]:
-    """`lengths` has the last step of each cell's curves, as far as that is known."""
+def view_tags(
+    views: list[View], lengths: dict[str, int], constrained: set[str], created: int
+) -> dict[str, str]:
+    """`lengths` has the last step of each cell's curves, and `constrained` is cells' ids, as far as known."""
     tags = {}
     for position, view in enumerate(views[:MOST_VIEWS]):
         # Compressed, since a tag holds only 5,000 characters on some servers.
         state = (
-            "deflate;" + base64.b64encode(zlib.compress(json.dumps(_state(view, lengths)).encode())).decode()
+            "deflate;"
+            + base64.b64encode(
+                zlib.compress(json.dumps(_state(view, lengths, constrained)).encode())
+            ).decode()
         )
         # The UI lists the newest first.
         tags[TAG_PREFIX + view.key] = json.dumps(
@@ -99,9 +98,9 @@ def view_tags(views: list[View], lengths: dict[str, int], created: int) -> dict[
     return tags
 
 
-def _state(view: View, lengths: dict[str, int]) -> dict[str, Any]:
+def _state(view: View, lengths: dict[str, int], constrained: set[str]) -> dict[str, Any]:
     sections = {
-        "Median traces": _traces(view.cells),
+        "Median traces": _traces(view.cells, any(cell.id in constrained for cell in view.cells)),
         "Outcomes": _outcomes(view.cells),
     }
     charts = [chart | {"metricSectionId": name} for name, own in sections.items() for chart in own]
@@ -137,16 +136,18 @@ def _state(view: View, lengths: dict[str, int]) -> dict[str, Any]:
     }
 
 
-def _traces(cells: list[Cell]) -> list[dict[str, Any]]:
+def _traces(cells: list[Cell], is_constrained: bool) -> list[dict[str, Any]]:
     is_gap, kinds = cells[0].f_optimum is not None, cells[0].kinds or "rd"
     # Without an optimum a value may be negative, which a log axis would hide.
     charts = [
         _line("trace/f_mean", "f(m) − f*" if is_gap else "f(m)", is_gap),
-        _line("trace/sigma", _TITLES["sigma"]),
+        _line("trace/sigma", TITLES["sigma"]),
     ]
     for name in SUMMARIES[::-1]:
         if name.partition("_")[2][0] in kinds:
-            charts.append(_line(f"trace/{name}", _TITLES[name]))
+            charts.append(_line(f"trace/{name}", TITLES[name]))
+    if is_constrained:
+        charts.append(_line("trace/violation", TITLES["violation"]))
     return charts
 
 

@@ -117,7 +117,7 @@ class Proposer:
         if self._model:
             stall = T.get("stall", 6) * n if domain.reals else T.get("dstall", 40) * n
             if self._since_gain > stall or (
-                is_constrained and self._descends and self._modelled > T.get("cmodel", 5) * n
+                is_constrained and self._descends and self._modelled > T.get("cmodel", 3) * n
             ):
                 self._engine.resize(self._model.step_sizes())
                 self._model = None

@@ -145,9 +145,7 @@ class Model:
         ordered = np.sort(gaps)
         typical = ordered[max(len(gaps) // 2, min(np.sum(gaps == 0), len(gaps) - 1))] or 1.0
         # Values may span many decades, or not. The likeliest of these logarithms is taken.
-        shifted = np.minimum(gaps / typical, T.get("capv", 5))[:, np.newaxis] + T.get(
-            "cs", [0.03, 0.3, 3.0]
-        )
+        shifted = np.minimum(gaps / typical, T.get("capv", 5))[:, np.newaxis] + T.get("cs", [0.03, 0.3, 3.0])
         warped = np.log(shifted)
         centred = warped - np.sort(warped, axis=0)[int(T.get("q", 0.9) * (len(gaps) - 1))]
         likeliest = np.argmin(0.5 * np.log(process.variances(centred)) + warped.mean(axis=0))

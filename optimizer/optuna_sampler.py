@@ -1,0 +1,180 @@
+"""`auto` as a sampler for Optuna.
+
+The study is the only record: each sampler learns from the trials that it finds there, whoever ran them. When the
+parameters or the constraints change, it begins a new search and goes through the trials again.
+"""
+
+import math
+import threading
+import zlib
+from typing import Any
+
+import numpy as np
+
+try:
+    from optuna import Study
+    from optuna.distributions import BaseDistribution, CategoricalDistribution
+    from optuna.samplers import BaseSampler, RandomSampler
+    from optuna.study import StudyDirection
+    from optuna.trial import FrozenTrial, TrialState
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(f"MarginSampler needs Optuna 5.1 or newer: {error}", name=error.name) from None
+
+from optimizer.arrays import Floats
+from optimizer.ask_tell import checked_seed, checked_setting
+from optimizer.catalog import AUTO, MODEL_DIM
+from optimizer.driver.search import Search
+from optimizer.engine.encoding import nearest_numbers
+from optimizer.engine.proposer import Candidate
+from optimizer.engine.run import UNLIMITED
+from optimizer.errors import InputError
+from optimizer.spaces.domain import coordinates
+from optimizer.spaces.optuna_ranges import Distributions, Ranges, nearest_value, number_of, variable_of
+from optimizer.spaces.space import Space
+
+__all__ = ["MarginSampler"]
+
+
+class MarginSampler(BaseSampler):
+    """Use it as `optuna.create_study(sampler=MarginSampler())`. The study must have one objective."""
+
+    _search: "_StudySearch | None"
+
+    def __init__(self, seed: int | None = None) -> None:
+        self._seed, self._lock = checked_seed(seed), threading.Lock()
+        self._begin(None)
+
+    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
+        with self._lock:
+            self._read(study, trial)
+            return {name: own for name, own in sorted(self._ranges.current.items()) if not own.single()}
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: Distributions
+    ) -> dict[str, Any]:
+        with self._lock:
+            running = self._read(study, trial)
+            if not search_space:
+                return {}
+            constraints, search = sorted(self._constraints), self._search
+            if not search or (search.space, search.constraints) != (search_space, constraints):
+                search = self._search = _StudySearch(search_space, constraints, self._seed_for(trial))
+            sign = -1.0 if study.direction == StudyDirection.MAXIMIZE else 1.0
+            search.catch_up(list(self._finished.values()), sign)
+            return dict(search.ask(trial.number, running))
+
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+    ) -> Any:
+        """For a parameter that is new, or whose range in this trial lacks the value that was meant for it."""
+        _check_single_objective(study)
+        if not isinstance(param_distribution, CategoricalDistribution):
+            with self._lock:
+                given = self._search.given(trial.number) if self._search else {}
+                if param_name in given:
+                    given[param_name] = nearest_value(param_distribution, given[param_name])
+                    return given[param_name]
+            if trial.number == 0:
+                return _middle(param_distribution)
+        random = RandomSampler(self._seed_for(trial, param_name))
+        return random.sample_independent(study, trial, param_name, param_distribution)
+
+    def _begin(self, study_name: str | None) -> None:
+        self._study_name, self._ranges = study_name, Ranges()
+        self._finished: dict[int, FrozenTrial] = {}  # by number, in the order in which they were seen
+        self._constraints: set[str] = set()
+        self._search = None
+
+    def _read(self, study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
+        """Note the trials that have finished, and return those that are running."""
+        _check_single_objective(study)
+        if study.study_name != self._study_name or trial.number in self._finished:
+            self._begin(study.study_name)
+        unseen = [other for other in study.get_trials(deepcopy=False) if other.number not in self._finished]
+        for other in unseen:
+            if other.state.is_finished():
+                self._finished[other.number] = other
+                self._ranges.note(other.distributions)
+                self._constraints.update(other.constraints)
+        return [other for other in unseen if other.state == TrialState.RUNNING]
+
+    def _seed_for(self, trial: FrozenTrial, name: str = "") -> int:
+        """Processes that share a seed never share a trial, so they do not ask for the same points."""
+        entropy = [self._seed, trial.number, zlib.crc32(name.encode(errors="replace"))]
+        return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+
+class _StudySearch:
+    """A search over one set of parameters and constraints."""
+
+    def __init__(self, space: Distributions, constraints: list[str], seed: int) -> None:
+        self.space, self.constraints = dict(space), constraints
+        ours = Space({name: variable_of(distribution) for name, distribution in space.items()})
+        # A study does not tell its budget, and most are short.
+        setting = checked_setting(AUTO, ours, seed, None, {"model": ours.dim <= MODEL_DIM}, UNLIMITED)
+        self._search, self._domain = Search(AUTO, setting), setting.domain
+        self._search.begin()
+        self._middle = nearest_numbers(self._domain, setting.start.mean)
+        self._asked: dict[int, tuple[Candidate, dict[str, Any]]] = {}  # by the trial's number
+        self._told = 0
+
+    def given(self, number: int) -> dict[str, Any]:
+        return self._asked[number][1] if number in self._asked else {}
+
+    def catch_up(self, finished: list[FrozenTrial], sign: float) -> None:
+        for trial in finished[self._told :]:
+            self._told += 1
+            self._learn(trial, sign)
+
+    def ask(self, number: int, running: list[FrozenTrial]) -> dict[str, Any]:
+        """Empty if every point has been tried."""
+        search = self._search
+        others = (self._numbers(trial) for trial in running if trial.number not in self._asked)
+        search.pending = [search.foreign(numbers) for numbers in others if numbers is not None]
+        search.pending += [candidate for candidate, _ in self._asked.values()]
+        if candidate := search.ask():
+            pairs = zip(self.space.items(), candidate.numbers.tolist(), strict=True)
+            self._asked[number] = candidate, {name: nearest_value(own, x) for (name, own), x in pairs}
+        return self.given(number)
+
+    def _learn(self, trial: FrozenTrial, sign: float) -> None:
+        returned: Any = math.nan
+        if trial.state == TrialState.COMPLETE and trial.value is not None:
+            measured = trial.constraints  # Optuna takes one that is missing to hold
+            returned = sign * trial.value, [measured.get(name, 0.0) for name in self.constraints]
+        candidate, given = self._asked.pop(trial.number, (None, {}))
+        # A queued trial's own values override ours.
+        if candidate and all(given.get(name, value) == value for name, value in trial.params.items()):
+            self._search.tell(candidate, *self._search.read(returned))
+        elif (numbers := self._numbers(trial)) is not None:
+            self._search.add(numbers, *self._search.read(returned))
+
+    def _numbers(self, trial: FrozenTrial) -> Floats | None:
+        """A parameter that it lacks is taken to be mid-range. None if it has none, or lies outside."""
+        numbers = [
+            number_of(distribution, trial.params[name]) if name in trial.params else middle
+            for (name, distribution), middle in zip(self.space.items(), self._middle, strict=True)
+        ]
+        if None in numbers or not self.space.keys() & trial.params.keys():
+            return None
+        return nearest_numbers(self._domain, coordinates(self._domain, np.array(numbers)))
+
+
+def _middle(distribution: Any) -> Any:
+    low, high = distribution.low, distribution.high
+    return nearest_value(
+        distribution, math.sqrt(low) * math.sqrt(high) if distribution.log else low / 2 + high / 2
+    )
+
+
+def _check_single_objective(study: Study) -> None:
+    if len(study.directions) > 1:
+        raise InputError(
+            "MarginSampler takes one objective. Make the others constraints, or use NSGAIISampler"
+        )
