@@ -51,7 +51,7 @@ def _strategy(domain: Domain, mean: Floats, spread: Floats, population: int | No
     return cma.CMAEvolutionStrategy(mean, 1.0, options | ({"popsize": population} if population else {}))
 
 
-def _pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
+def pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cma
 
     def generations() -> Generations:
@@ -210,7 +210,7 @@ PEERS = [
         lists_levels=driver is _catcmawm,
     )
     for name, package, driver, summary in (
-        ("pycma", "cma", _pycma, "pycma's CMA-ES with its integer handling"),
+        ("pycma", "cma", pycma, "pycma's CMA-ES with its integer handling"),
         ("pycma-lq", "cma", _lq, "pycma's lq-CMA-ES, with a linear or quadratic model"),
         ("cmaes-cmawm", "cmaes", _cmawm, "the CMA-ES with margin of the cmaes package"),
         ("cmaes-catcmawm", "cmaes", _catcmawm, "CatCMA with Margin of the cmaes package"),

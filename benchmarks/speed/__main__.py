@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks.speed import evaluations, feeding, release, sweeps
+from benchmarks.speed import evaluations, feeding, release, sweeps, workers
 from benchmarks.speed.scoring import Scores
 
 PARTS = {
@@ -10,6 +10,9 @@ PARTS = {
     "growth": evaluations.growth_with_n,
     "library": evaluations.from_python,
     "variant": evaluations.of_a_variant,
+    "model": evaluations.with_the_model,
+    "workers": workers.simulated,
+    "busy": workers.busy,
     "release": release.evaluations,
     "first-use": release.first_use,
     "commands": release.sweeps,

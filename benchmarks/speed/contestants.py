@@ -37,6 +37,14 @@ def compiled(optimizer: str | Method, n: int, budget: int = 10**7) -> Contestant
     return run
 
 
+def short(optimizer: str, problem_name: str, n: int, budget: int) -> Contestant:
+    problem, method = FAMILIES[problem_name].build(n, 1), METHODS[optimizer]
+    options = method.resolve(problem.space, {})
+    return lambda seed: (
+        Trial(problem, method, options, seed=seed, budget=budget, target=None).finish().evaluations
+    )
+
+
 def _draw(rng: Rng, factor: Matrix, z: Floats, y: Floats, n: int, count: int) -> None:
     for _ in range(count):
         fill_normal(rng, z[:n])

@@ -79,3 +79,15 @@ def from_python(scores: Scores) -> None:
             10,
         )
         scores.show(f"modcma over minimize, {name}", cost["modcma"] / cost[f"minimize, {name}"], "×", 1)
+
+
+def with_the_model(scores: Scores) -> None:
+    """an evaluation in runs of 25 to 1,000, with the model and with Optuna's TPE"""
+    cases = [("hpo/car", 5, 25), ("hpo/slice_localization", 9, 200), ("ellipsoid-int", 10, 100)]
+    for problem, n, budget in (*cases, ("ellipsoid-int", 10, 1000), ("ellipsoid-int", 40, 200)):
+        pair = {name: contestants.short(name, problem, n, budget) for name in ("auto", "optuna-tpe")}
+        ours, theirs = microseconds(pair, rounds=3).values()
+        what = f"{problem}, N = {n}, {budget:,} evaluations"
+        scores.show(f"{what}: auto", ours / 1000, "ms")
+        scores.show(f"{what}: TPE", theirs / 1000, "ms")
+        scores.show("  auto over TPE", ours / theirs, "×", most=1)

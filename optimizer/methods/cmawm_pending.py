@@ -1,7 +1,8 @@
 """`cmawm` with many points at a time. A generation is the next λ results, however late they come.
 
-A late sample is measured against today's distribution, and its length is capped as for an injected
-solution (Hansen, 2011). Otherwise it would mislead the step size.
+If more than λ points are under way, it is as many results as that, and the best and the worst of them stand for
+it. For m and C a late sample is measured from today's mean, but is not let grow longer than it was drawn. For σ it
+counts as it was drawn: seen from today's mean, late samples all point backwards, and σ would collapse.
 """
 
 import math
@@ -11,7 +12,10 @@ import numpy as np
 
 from optimizer.arrays import Floats
 from optimizer.engine import proposer
+from optimizer.engine.proposer import Candidate
+from optimizer.engine.protocol import Setting
 from optimizer.engine.ranking import Evaluation
+from optimizer.engine.run import Run
 
 
 class _Note(NamedTuple):
@@ -22,21 +26,45 @@ class _Note(NamedTuple):
 
 
 class Proposer(proposer.Proposer):
+    def __init__(self, run: Run, setting: Setting, known: proposer.Known | None) -> None:
+        super().__init__(run, setting, known)
+        self._results: list[tuple[Candidate, Evaluation]] = []
+        self._under_way = 1  # when this generation began
+
     def note(self) -> _Note:
         s, n = self.run.state, self.run.domain.normal
         z, y = s.z[s.told, :n].copy(), s.y[s.told, :n].copy()
         return _Note(s.generation, z, y, s.mean[:n] + self._units() * y)
 
-    def learn(self, candidate: proposer.Candidate, evaluation: Evaluation) -> None:
+    def propose(self, pending: list[Candidate]) -> Candidate | None:
+        if not self._results:
+            recent = self.run.state.generation - 1  # older ones may never be told
+            self._under_way = 1 + sum(other.note.generation >= recent for other in pending if other.note)
+        return super().propose(pending)
+
+    def learn(self, candidate: Candidate, evaluation: Evaluation) -> None:
+        s = self.run.state
+        if candidate.note is None or self.run.stop:
+            super().learn(candidate, evaluation)
+            return
+        self._results.append((candidate, evaluation))
+        room = len(s.values) - s.told
+        if self._under_way > len(s.values) and len(self._results) < max(self._under_way, room):
+            return
+        results, self._results = self._results, []
+        ranking = sorted(range(len(results)), key=lambda i: results[i][1])
+        del ranking[(room + 1) // 2 : max(len(results) - room // 2, 0)]
+        for i in sorted(ranking):
+            self._teach(*results[i])
+
+    def _teach(self, candidate: Candidate, evaluation: Evaluation) -> None:
         s, n, note = self.run.state, self.run.domain.normal, candidate.note
-        if note is not None and n and not self.run.stop:
-            z, y = note.z, note.y
-            if note.generation != s.generation:
-                y = (note.sample - s.mean[:n]) / self._units()
-                z = np.linalg.solve(s.factor[:n, :n].T, y)
-                shrink = min(1.0, (math.sqrt(n) + 2 * n / (n + 2)) / max(math.hypot(*z), 1e-100))
-                z, y = z * shrink, y * shrink
-            s.z[s.told, :n], s.y[s.told, :n] = z, y
+        y = note.y
+        if note.generation != s.generation and n:
+            y = (note.sample - s.mean[:n]) / self._units()
+            length = math.hypot(*np.linalg.solve(s.factor[:n, :n].T, y))
+            y *= min(1.0, math.hypot(*note.z) / max(length, 1e-100))
+        s.z[s.told, :n], s.y[s.told, :n] = note.z, y
         super().learn(candidate, evaluation)
 
     def _units(self) -> Floats:

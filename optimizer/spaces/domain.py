@@ -133,3 +133,9 @@ def restart_box(domain: Domain, start: Start) -> tuple[Floats, Floats]:
     """Where a new search may be centred: anywhere between two bounds, or else near the start."""
     reach = np.where(domain.bounded, np.inf, 2 * start.spread)
     return np.maximum(domain.low, start.mean - reach), np.minimum(domain.high, start.mean + reach)
+
+
+def cell_box(domain: Domain, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Half a level wider, so that in an even draw the end values are as likely as the others."""
+    cells = 0.5 * ((np.arange(domain.size) >= domain.reals) & ~domain.axes["log"])
+    return low - cells, high + cells

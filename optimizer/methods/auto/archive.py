@@ -1,5 +1,7 @@
 """The latest evaluations, each with its constraints. It is what the model and the descents work from."""
 
+import math
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +26,13 @@ class Archive:
     def __init__(self) -> None:
         self.best: Sample | None = None
         self.width = 1  # of the values. It grows once the objective has shown its constraints.
+        self.is_graded = False  # some constraint says more than yes or no
+        self._answers: dict[int, set[float]] = defaultdict(set)  # of each constraint, until then
         self._samples: dict[bytes, Sample] = {}
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.width > 1
 
     def add(self, point: Floats, evaluation: Evaluation) -> Sample:
         values = np.append(evaluation.value, evaluation.constraints)
@@ -33,6 +41,10 @@ class Archive:
             self.width = len(values)
             self._samples = {key: sample.padded(self.width) for key, sample in self._samples.items()}
             self.best = self.best and self.best.padded(self.width)
+        for i, g in () if self.is_graded else enumerate(values[1:].tolist()):
+            if not math.isnan(g):
+                self._answers[i].add(g)
+                self.is_graded |= len(self._answers[i]) > 2
         sample = self._samples[_key(point)] = Sample(point, float(evaluation), values)
         if self.best is None or sample.standing < self.best.standing:
             self.best = sample

@@ -46,6 +46,7 @@ class Climb:
     discrete_patience: int
 
     free: int = -1  # coordinates that the margin does not hold
+    delay: float = 0.0  # how many results come in while a candidate is evaluated
     mirror_next: bool = False
     is_mirrored: bool = False  # the candidate
     f_parent: float = math.nan  # of the mean that it was drawn around, which may have moved since
@@ -139,15 +140,18 @@ def learn(s: Climb, domain: Domain, point: Floats, f: float, repeat: bool) -> bo
             elitist.adapt_step_size(es, domain.normal, success)
         if success and s.free > 0:
             _drop_steps_not_taken(s, domain, point)
-            elitist.adapt_covariance(es, domain.normal)
+            if s.f_parent == es.f_mean:
+                elitist.adapt_covariance(es, domain.normal)
+            else:  # in the path, steps from one mean would look like a long way in one direction
+                elitist.update_covariance(es, domain.normal, 1.0 - es.c_1, es.c_1, es.y)
     s.mirror_next = s.mirroring and not (success or s.is_mirrored)
     if moves:
         elitist.adopt(es, domain, point, f)
     if success or not s.only_bits:
         _correct_margin(s, domain)
 
-    reals_done = s.flat_steps >= FLAT_STEPS or s.since_gain > s.patience
-    stalled = reals_done and s.since_discrete_gain > s.discrete_patience
+    reals_done = s.flat_steps >= FLAT_STEPS or s.since_gain > s.patience + 10 * s.delay
+    stalled = reals_done and s.since_discrete_gain > s.discrete_patience + 10 * s.delay
     return stalled or (s.free > 0 and elitist.check_limits(es, domain) != Stop.RUNNING)
 
 
@@ -192,8 +196,12 @@ def _correct_margin(s: Climb, domain: Domain) -> None:
             es.push[j] = push if es.mean[j] > domain.low[j] else -push
         elif j >= domain.reals:
             es.push[j] = 0.0
-    if free != s.free:
+    if free != s.free or s.delay > 0:
         s.free = free
         es.damping, es.c_c, es.c_1 = _rates(free if s.free_rates else domain.size, domain.size)
         # Only steps that the margin leaves alone can be expected to succeed. Asking for more collapses σ.
         es.p_target = min(P_TARGET, 0.45 * (1.0 - es.alpha) ** (domain.size - free))
+        if s.delay > 0:
+            # The best of several longer steps goes further, and late news must not make σ swing.
+            es.p_target *= (1.0 + s.delay) ** -0.2
+            es.damping += 0.2 * s.delay

@@ -20,7 +20,6 @@ from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto import quadratic_program
 from optimizer.methods.auto.archive import Sample
 from optimizer.methods.auto.script import Request, Steps, evaluated
-from optimizer.methods.auto.tune import T
 from optimizer.spaces.domain import Domain
 
 MOST_COORDINATES = 200  # beyond them a step's program takes too long
@@ -92,11 +91,15 @@ class Tangents:
         return float(np.linalg.norm(self.slopes[0])) or 1.0
 
 
+def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Floats:
+    sizes, spread = abs(point[free]), frame.spread[free]
+    steps = frame.difference * np.minimum(np.maximum(sizes, radius * spread), spread)
+    return np.maximum(steps, 100 * np.spacing(sizes))
+
+
 def probes(frame: Frame, point: Floats, free: Integers, radius: float) -> Matrix:
     """A neighbour along each free coordinate."""
-    domain, spread = frame.domain, frame.spread[free]
-    steps = frame.difference * np.minimum(np.maximum(abs(point[free]), radius * spread), spread)
-    steps = np.maximum(steps, 100 * np.spacing(abs(point[free])))
+    domain, steps = frame.domain, real_steps(frame, point, free, radius)
     for k in np.flatnonzero(free >= domain.reals):
         steps[k] = level_width(domain.axes[free[k]], point[free[k]])
     points = np.tile(point, (len(free), 1))
@@ -129,7 +132,7 @@ def descend(
 ) -> Steps[tuple[Sample, Tangents]]:
     """The best point on the way, and the last tangents. It gives up once it cannot hope to get below `bar`."""
     best, tangents = here, (yield from _tangents(frame, here, free, radius))
-    for _ in range(T.get("steps", 30) + 5 * len(free)):
+    for _ in range(30 + 5 * len(free)):
         for _ in range(_MOST_FAILURES):
             aim = tangents.plan(here.point, here.values, radius)
             judge, step = _Judge(tangents, here), tangents.step(here.point, aim)
@@ -147,8 +150,7 @@ def descend(
             radius = radius if is_band else length * max(hope / (2 * (hope - gain)), 0.1)
         else:
             break
-        radius = min(T.get("grow", 4) * length if gain > 0.3 * hope else length, 5.0)
-        radius = max(radius, T.get("keep", 0.0))
+        radius = min(4 * length if gain > 0.3 * hope else length, 5.0)
         if gain < judge.negligible:
             break
         later = yield from _tangents(frame, trial, free, radius)
@@ -161,15 +163,13 @@ class _Judge:
     def __init__(self, tangents: Tangents, here: Sample) -> None:
         lengths = np.linalg.norm(tangents.slopes[1:], axis=1)
         self._is_blind = lengths == 0
-        self._weights = np.maximum(
-            2 * abs(tangents.multipliers), T.get("floor", 1.0) * tangents.steepness / lengths
-        )
+        self._weights = np.maximum(2 * abs(tangents.multipliers), tangents.steepness / lengths)
         self._weights[self._is_blind] = 0.0
         self._values, self._excess = here.values, np.maximum(here.values[1:], 0.0)
         if here.standing < INFEASIBLE:
-            self.negligible = (T.get("tol", 1e-9) if len(lengths) else 1e-13) * abs(here.values[0])
+            self.negligible = (1e-9 if len(lengths) else 1e-13) * abs(here.values[0])
         else:
-            self.negligible = T.get("itol", 1e-3) * np.nansum(self._weights * self._excess)
+            self.negligible = 1e-3 * np.nansum(self._weights * self._excess)
 
     def gain(self, values: Floats) -> float:
         relief = self._excess - np.maximum(values[1:], 0.0)
@@ -183,7 +183,7 @@ def _corrected(
 ) -> Steps[list[Sample]]:
     """The step, and while that helps, the same with the constraints shifted by what the tangents have missed."""
     trials, multipliers = [(yield from evaluated(aim))], tangents.multipliers
-    for _ in range(T.get("corr", _MOST_CORRECTIONS)):
+    for _ in range(_MOST_CORRECTIONS):
         last = trials[-1]
         if not (last.values[1:] > 0).any():
             break
@@ -208,7 +208,7 @@ def _note_bands(tangents: Tangents, forecast: Floats, found: Floats) -> bool:
 
 def _learn_curvature(earlier: Tangents, later: Tangents, step: Floats, radius: float) -> None:
     """BFGS with Powell's damping."""
-    later.depths = earlier.depths * T.get("deepen", 2)
+    later.depths = 2 * earlier.depths
     normals, new_normals = earlier.slopes[1:], later.slopes[1:]
     sides = np.where(np.isfinite(earlier.depths) & (np.sum(normals * new_normals, axis=1) < 0), -1.0, 1.0)
     change = (
@@ -219,7 +219,7 @@ def _learn_curvature(earlier: Tangents, later: Tangents, step: Floats, radius: f
     curvature, bend = earlier.curvature, step @ change
     if curvature is None:
         scale = bend / (step @ step) if bend > 0 else earlier.steepness / radius
-        curvature = min(scale, T.get("cap", 1e3) * earlier.steepness / radius) * np.eye(len(step))
+        curvature = min(scale, 1e3 * earlier.steepness / radius) * np.eye(len(step))
     pushed = curvature @ step
     if bend < 0.2 * (expected := step @ pushed):
         share = 0.8 * expected / (expected - bend)

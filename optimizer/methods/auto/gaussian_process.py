@@ -13,7 +13,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from optimizer.arrays import Floats, Matrix
-from optimizer.methods.auto.tune import T
+
+_LENGTH, _CATEGORY_LENGTH, _NOISE = 0.3, 0.8, 1e-4  # the prior's medians; lengths are times √N
+_DOUBTS = 1.0, 1.5  # its standard deviations, for the logarithms of the lengths and of the noise
+_RATES = 0.15, 0.5  # likewise
 
 
 class Kernel:
@@ -21,8 +24,8 @@ class Kernel:
 
     def __init__(self, ordered: int, size: int) -> None:
         self.ordered = ordered
-        lengths = np.where(np.arange(size) < ordered, T.get("l0", 0.3), T.get("lc", 0.8)) * math.sqrt(size)
-        self._prior = np.log(np.append(lengths, T.get("n0", 1e-4)))
+        lengths = np.where(np.arange(size) < ordered, _LENGTH, _CATEGORY_LENGTH) * math.sqrt(size)
+        self._prior = np.log(np.append(lengths, _NOISE))
         self._logs = self._prior.copy()  # of the length scales, and then of the noise's variance
 
     @property
@@ -56,11 +59,9 @@ class Kernel:
         gradient = 0.5 * np.append(
             5 / 3 * np.append(sums, unequal) / self.lengths**2, self.noise * surprise.trace()
         )
-        gradient -= (self._logs - self._prior) / np.append(
-            np.full(len(self.lengths), T.get("ls", 1.0)), T.get("ns", 1.5)
-        ) ** 2
-        rates = np.append(np.full(len(self.lengths), T.get("lr", 0.15)), T.get("nr", 0.5))
-        self._logs += rates * gradient / np.sqrt(1 + (gradient / T.get("sat", 2.0)) ** 2)
+        counts = len(self.lengths), 1
+        gradient -= (self._logs - self._prior) / np.repeat(_DOUBTS, counts) ** 2
+        self._logs += np.repeat(_RATES, counts) * gradient / np.sqrt(1 + gradient**2 / 4)
         self._logs[-1] = min(max(self._logs[-1], math.log(1e-8)), 0.0)
 
 

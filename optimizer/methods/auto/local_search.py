@@ -13,12 +13,12 @@ from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto.archive import Sample
 from optimizer.methods.auto.descent import Frame, Tangents, descend
 from optimizer.methods.auto.script import Request, Steps, evaluated
-from optimizer.methods.auto.tune import T
 from optimizer.spaces.domain import Domain
 
 _FEW_LEVELS = 4  # an integer with more takes part in the first descent
 _MOST_NEIGHBOURS = 80
 _MOST_MOVES = 100
+_HOPEFUL, _DOUBTFUL = 6, 2  # moves of each kind that get a descent
 _REACH = 3.0  # of the reals after a move, in spreads
 
 
@@ -27,9 +27,7 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
     domain, rng = frame.domain, np.random.default_rng(seed)
     reals = np.arange(domain.reals)
     here = yield from evaluated(start)
-    wide = domain.reals + np.flatnonzero(
-        domain.levels[: domain.normal - domain.reals] > T.get("few", _FEW_LEVELS)
-    )
+    wide = domain.reals + np.flatnonzero(domain.levels[: domain.normal - domain.reals] > _FEW_LEVELS)
     if len(wide):
         here, _ = yield from descend(frame, here, np.append(reals, wide))
     here, tangents = yield from descend(frame, here, reals)
@@ -91,8 +89,8 @@ def _promising(here: Sample, around: list[Sample], tangents: Tangents) -> list[t
     order = np.lexsort([worth, violation])
     if here.standing < INFEASIBLE:
         is_hopeful = (violation == 0) & ~(worth >= here.standing)
-        count = min(int(is_hopeful.sum()), T.get("hopeful", 6)) + T.get("extra", 2) * (len(free) > 0)
+        count = min(int(is_hopeful.sum()), _HOPEFUL) + _DOUBTFUL * (len(free) > 0)
         order = order[np.argsort(~is_hopeful[order], kind="stable")]
     else:
-        count = T.get("hopeful", 6)
+        count = _HOPEFUL
     return [(points[k], values[k]) for k in order[:count]]

@@ -15,11 +15,17 @@ from optimizer.engine.encoding import rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto.archive import Sample
 from optimizer.methods.auto.gaussian_process import Kernel, Process
-from optimizer.methods.auto.tune import T
-from optimizer.spaces.domain import Domain, Start
+from optimizer.spaces.domain import Domain, Start, cell_box
 
 _MOST_SAMPLES = 500
 _MOST_PENDING = 64
+_DESIGN = 5  # points after the first
+_REACH = 1.75  # of the design, in spreads
+_LEAST_FITTED, _MOST_FITTED = 80, 120  # points; 8 for each variable in between
+_ROUNDS, _PARENTS, _MUTANTS = 3, 5, 100  # of the search for a candidate
+_WORST_GAP = 5.0  # times the median one
+_OFFSETS = np.array([0.03, 0.3, 3.0])  # of the logarithms, likewise
+_PRIOR_QUANTILE = 0.9  # what is far from every point is expected to be as bad as this
 
 
 class Model:
@@ -36,8 +42,8 @@ class Model:
         with np.errstate(invalid="ignore"):
             middle = np.where(domain.bounded, (domain.low + domain.high) / 2, start.mean)
         self._centre = middle if start.numbers is None else start.mean
-        self._reach = T.get("reach", 1.75) * sigma0 * start.spread
-        self._first = min(domain.size + 1, T.get("init", 5)) + 1
+        self._reach = _REACH * sigma0 * start.spread
+        self._first = min(domain.size + 1, _DESIGN) + 1
         self._design = list(self._spread_out(self._first - 1))
 
     def add(self, sample: Sample) -> None:
@@ -57,6 +63,8 @@ class Model:
         if not self.is_blind and len(self._points) >= 2:
             with np.errstate(all="ignore"):
                 return self._climb(pending[-_MOST_PENDING:])
+        if len(self._points) >= self._first:  # on a plateau the scouts look further
+            return self._points[:0]
         count = len(self._points) + len(pending)
         first = self._spread_out(self._first)
         if count == 0:
@@ -67,19 +75,18 @@ class Model:
 
     def step_sizes(self) -> Floats:
         """How far the best points lie apart, in spreads."""
-        best = self._points[np.argsort(self._standings, kind="stable")[: T.get("top", 2) * self._domain.size]]
+        best = self._points[np.argsort(self._standings, kind="stable")[: 2 * self._domain.size]]
         sizes = np.sqrt(np.mean(((best - best[0]) / self._spread) ** 2, axis=0))
-        return np.clip(sizes * T.get("hs", 1.0), max(1e-2 * sizes.max(), 1e-9), 1.0)
+        return np.clip(sizes, max(1e-2 * sizes.max(), 1e-9), 1.0)
 
     def _spread_out(self, count: int) -> Matrix:
         """A Latin hypercube."""
         domain = self._domain
-        cells = 0.5 * ((np.arange(domain.size) >= domain.reals) & ~domain.axes["log"])
-        reach = np.where(self._is_ordered & (domain.high - domain.low != 2 * cells), self._reach, np.inf)
-        low, high = (
-            np.maximum(domain.low - cells, self._centre - reach),
-            np.minimum(domain.high + cells, self._centre + reach),
+        low, high = cell_box(domain, domain.low, domain.high)
+        reach = np.where(
+            np.append(~domain.is_bit, np.zeros(domain.size - domain.normal, bool)), self._reach, np.inf
         )
+        low, high = np.maximum(low, self._centre - reach), np.minimum(high, self._centre + reach)
         strata = self._rng.random((count, domain.size)).argsort(axis=0)
         return rounded(domain, low + (high - low) * (strata + self._rng.random(strata.shape)) / count)
 
@@ -91,7 +98,7 @@ class Model:
             (self._points[order] - best) / (5 * self._spread),
             0.5 * (self._points[order] != best),
         )
-        count = min(max(T.get("near", 80), T.get("nearN", 8) * domain.size), 120)
+        count = min(max(_LEAST_FITTED, 8 * domain.size), _MOST_FITTED)
         near = order[np.sort(np.argsort(np.sum(apart**2, axis=1), kind="stable")[:count])]
         points = self._points[near]
         extent = np.ptp(points, axis=0)
@@ -107,60 +114,39 @@ class Model:
         shares = np.append(max(len(limits), 1), np.ones(len(limits)))
         surprise = process.surprise(shares / shares.sum())
         goal = outputs[0, 0] if self._standings[order[0]] < INFEASIBLE else math.nan
-        if T.get("plug") and goal == goal:
-            goal = process.predict(scaled(points[:5]))[0][:, 0].min()
         if pending:
             believed = process.predict(scaled(np.array(pending)))[0]
             goal = min([goal, *believed[(believed[:, 1:] <= limits).all(axis=1), 0]])
             process = Process(self._kernel, scaled(np.vstack([points, *pending])))
             process.fit(np.vstack([outputs, believed]), variances)
 
-        found, scores, parents = points[:0], np.empty(0), points[: T.get("par", 5)]
-        for _ in range(T.get("rounds", 3)):
+        found, scores, parents = points[:0], np.empty(0), points[:_PARENTS]
+        for _ in range(_ROUNDS):
             new = self._mutated(parents, extent)
             means, deviations = process.predict(scaled(new))
             promise = log_ndtr((limits - means[:, 1:]) / deviations[:, 1:]).sum(axis=1)
             if not math.isnan(goal):
-                promise += _log_expected_gain(goal - means[:, 0], T.get("sd", 1.0) * deviations[:, 0])
+                promise += _log_expected_gain(goal - means[:, 0], deviations[:, 0])
             found, scores = np.vstack([found, new]), np.append(scores, promise)
             ranking = np.argsort(-scores)
-            parents = found[ranking[: T.get("par2", 5)]]
+            parents = found[ranking[:_PARENTS]]
         self._kernel.learn(scaled(points), surprise)
         return found[ranking]
 
     def _outputs(self, process: Process, values: Matrix) -> tuple[Matrix, Floats]:
         """The values as the process is to see them, and what has become of each constraint's zero."""
-        worst = np.nan_to_num(np.fmax.reduce(values, axis=0))
-        sizes = np.nan_to_num(np.fmax.reduce(abs(values), axis=0)) + 1e-300
-        is_unknown = np.isnan(values)
-        constraints = np.where(is_unknown[:, 1:], sizes[1:], values[:, 1:])
-        if constraints.size:
-            typical = np.median(abs(constraints), axis=0)
-            constraints = np.arcsinh(constraints / np.maximum(typical, 1e-6 * sizes[1:]))
+        constraints = _squashed(values[:, 1:])
         centres = constraints.mean(axis=0)
-
-        gaps = np.where(is_unknown[:, 0], worst[0], values[:, 0]) / sizes[0]
-        gaps -= gaps.min()
-        gaps += is_unknown[:, 0] * (gaps.max() or 1.0)
-        ordered = np.sort(gaps)
-        typical = ordered[max(len(gaps) // 2, min(np.sum(gaps == 0), len(gaps) - 1))] or 1.0
-        # Values may span many decades, or not. The likeliest of these logarithms is taken.
-        shifted = np.minimum(gaps / typical, T.get("capv", 5))[:, np.newaxis] + T.get("cs", [0.03, 0.3, 3.0])
-        warped = np.log(shifted)
-        centred = warped - np.sort(warped, axis=0)[int(T.get("q", 0.9) * (len(gaps) - 1))]
-        likeliest = np.argmin(0.5 * np.log(process.variances(centred)) + warped.mean(axis=0))
-        return np.column_stack([centred[:, likeliest], constraints - centres]), -centres
+        return np.column_stack([_warped(process, values[:, 0]), constraints - centres]), -centres
 
     def _mutated(self, parents: Matrix, extent: Floats) -> Matrix:
         """Some in one variable and some in all, some by a hair and some across the whole extent."""
-        domain, rng, count = self._domain, self._rng, T.get("count", 100)
+        domain, rng, count = self._domain, self._rng, _MUTANTS
         points = parents[(len(parents) * rng.random(count) ** 2).astype(int)]
         chances = rng.random(points.shape)
-        changes = chances <= np.maximum(
-            rng.random((count, 1)) ** T.get("sp", 1.5), chances.min(axis=1, keepdims=True)
-        )
+        changes = chances <= np.maximum(rng.random((count, 1)) ** 1.5, chances.min(axis=1, keepdims=True))
         steps = rng.standard_normal(points.shape)
-        sizes = extent * T.get("big", 0.5) * T.get("small", 0.02) ** rng.random((count, 1))
+        sizes = extent * 0.5 * 0.02 ** rng.random((count, 1))
         # At least to the next level.
         levels = (
             np.where(
@@ -177,6 +163,28 @@ class Model:
             shifts = 1 + np.floor(rng.random((count, len(counts))) * (counts - 1))
             moved[:, domain.normal :] = (points[:, domain.normal :] + shifts) % counts
         return rounded(domain, np.where(changes, moved, points))
+
+
+def _warped(process: Process, values: Floats) -> Floats:
+    """Values may span many decades, or not. Of several logarithms, the likeliest is taken. NaN is worst."""
+    is_unknown, size = np.isnan(values), np.nan_to_num(np.fmax.reduce(abs(values))) + 1e-300
+    gaps = np.where(is_unknown, np.nan_to_num(np.fmax.reduce(values)), values) / size
+    gaps -= gaps.min()
+    gaps += is_unknown * (gaps.max() or 1.0)
+    typical = np.sort(gaps)[max(len(gaps) // 2, min(np.sum(gaps == 0), len(gaps) - 1))] or 1.0
+    warped = np.log(np.minimum(gaps / typical, _WORST_GAP)[:, np.newaxis] + _OFFSETS)
+    centred = warped - np.sort(warped, axis=0)[int(_PRIOR_QUANTILE * (len(gaps) - 1))]
+    return centred[:, np.argmin(0.5 * np.log(process.variances(centred)) + warped.mean(axis=0))]
+
+
+def _squashed(constraints: Matrix) -> Matrix:
+    if not constraints.size:
+        return constraints
+    sizes = np.nan_to_num(np.fmax.reduce(abs(constraints), axis=0)) + 1e-300
+    shares = np.where(np.isnan(constraints), 1.0, constraints / sizes)
+    # Yes-or-no answers, and those that are cut off at zero, would put every feasible point on the edge.
+    shares = np.where((shares == 0) & (shares.min(axis=0) == 0), -shares.mean(axis=0) - 1e-6, shares)
+    return np.arcsinh(shares / np.maximum(np.median(abs(shares), axis=0), 1e-6))
 
 
 def _log_expected_gain(lead: Floats, deviation: Floats) -> Floats:

@@ -101,11 +101,11 @@ def _take(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float, repeats: i
     else:
         done = population.learn(s.population, domain, point, f)
     if done or repeats == MOST_REPEATS:
-        _next_phase(s, domain, rng)
+        next_phase(s, domain, rng)
 
 
 @compiled
-def _next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
+def next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
     if not s.climbing and s.polish:
         _polish(s, domain, s.population.best, s.population.best_f)
         return

@@ -31,10 +31,10 @@ def evaluated(point: Floats) -> Steps[Sample]:
 class Script:
     def __init__(self, function: Callable[..., Steps[Any]], *arguments: Any) -> None:
         """The function must depend on nothing but its arguments, and leave them as they are."""
-        self._function, self._arguments = function, arguments
+        self.function, self._arguments = function, arguments
         self._earlier: list[list[Sample]] = []
         self._steps = function(*arguments)
-        self.is_over = False
+        self.is_over, self.evaluations = False, 0
         self._advance(None)
 
     def next_point(self) -> tuple[int, Floats] | None:
@@ -55,14 +55,14 @@ class Script:
         try:
             with np.errstate(all="ignore"):
                 self.request = self._steps.send(samples)
-        except StopIteration:
-            self.is_over = True
+        except StopIteration as end:
+            self.is_over, self.result = True, end.value
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_steps"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._steps = state["_function"](*state["_arguments"])
+        self._steps = state["function"](*state["_arguments"])
         for samples in (None, *state["_earlier"]):
             self._advance(samples)
         vars(self).update(state)

@@ -1,0 +1,41 @@
+"""How far apart two points must lie for their difference to give a slope.
+
+Values that come in float32, from an iterative solver or with noise are rough at a small scale. Along a line,
+the third difference of a smooth function vanishes beside its first.
+"""
+
+import numpy as np
+
+from optimizer.engine.encoding import rounded
+from optimizer.methods.auto.archive import Sample
+from optimizer.methods.auto.descent import DIFFERENCE, Frame, real_steps
+from optimizer.methods.auto.script import Request, Steps
+
+_DIFFERENCES = (DIFFERENCE, 1e-5, 1e-3)
+_COARSEST = 1e-2  # for a rough objective with smooth constraints
+_SMOOTH = 0.01  # the third difference over the first
+_PLACES = np.array([1, 2.3, 3.1])  # uneven, since rounded values may rise in even steps by chance
+_THIRD = np.cross(_PLACES, _PLACES**2)  # weights that make nothing of a parabola through zero
+
+
+def least_difference(frame: Frame, here: Sample, seed: int) -> Steps[float | None]:
+    """The least at which every value is smooth that ever is. None if no value is, and the objective is rough."""
+    domain, reals = frame.domain, np.arange(frame.domain.reals)
+    shares = np.random.default_rng(seed).uniform(0.5, 1.5, len(reals))
+    is_smooth, has_changed = np.zeros((2, len(here.values)), bool)
+    least = DIFFERENCE
+    for difference in _DIFFERENCES:
+        step = np.zeros(domain.size)
+        step[reals] = shares * real_steps(frame._replace(difference=difference), here.point, reals, 1.0)
+        step = np.where(here.point + _PLACES[-1] * step > domain.high, -step, step)
+        samples = yield Request(rounded(domain, here.point + np.outer(_PLACES, step)), are_probes=True)
+        rises = np.array([sample.values for sample in samples]) - here.values
+        is_smooth_here = abs(_THIRD @ rises) < _SMOOTH * abs(rises[-1])
+        least = difference if (is_smooth_here & ~is_smooth).any() else least
+        is_smooth |= is_smooth_here
+        has_changed |= abs(rises[-1]) > 0
+        if is_smooth[0] and (is_smooth | ~has_changed).all():
+            break
+    if is_smooth[0] or not has_changed[0]:
+        return least
+    return _COARSEST if is_smooth.any() else None
