@@ -61,7 +61,8 @@ class MarginSampler(BaseSampler):
                 search = self._search = _StudySearch(search_space, constraints, self._seed_for(trial))
             sign = -1.0 if study.direction == StudyDirection.MAXIMIZE else 1.0
             search.catch_up(list(self._finished.values()), sign)
-            return dict(search.ask(trial.number, running))
+            given = dict(search.ask(trial.number, running))
+        return given or {name: self._at_random(study, trial, name, own) for name, own in search_space.items()}
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
@@ -76,8 +77,10 @@ class MarginSampler(BaseSampler):
                     return given[param_name]
             if trial.number == 0:
                 return _middle(param_distribution)
-        random = RandomSampler(self._seed_for(trial, param_name))
-        return random.sample_independent(study, trial, param_name, param_distribution)
+        return self._at_random(study, trial, param_name, param_distribution)
+
+    def _at_random(self, study: Study, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
+        return RandomSampler(self._seed_for(trial, name)).sample_independent(study, trial, name, distribution)
 
     def _begin(self, study_name: str | None) -> None:
         self._study_name, self._ranges = study_name, Ranges()

@@ -1,6 +1,7 @@
 """Optuna's two samplers for few evaluations, with their defaults."""
 
 import functools
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -36,12 +37,16 @@ def _study(
             )
     study = optuna.create_study(sampler=getattr(optuna.samplers, sampler)(seed=seed))
     count = 0  # of constraints; it wants them all from every trial that it is to learn from
+    worst = 0.0
     while True:
         with warnings.catch_warnings(action="ignore"):
             trial = study.ask(distributions)
         (told,) = yield [np.array([trial.params[name] for name in distributions], float)]
         value, constraints = split(told)
         count = max(count, len(constraints))
+        worst = max(worst, value) if math.isfinite(value) else worst
+        if (constraints > 0).any():  # a known one may have kept the objective from being called
+            value, constraints = worst if math.isnan(value) else value, np.nan_to_num(constraints)
         if len(constraints) < count or np.isnan([value, *constraints]).any():
             study.tell(trial, state=optuna.trial.TrialState.FAIL)
             continue

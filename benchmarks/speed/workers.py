@@ -104,7 +104,7 @@ def busy(scores: Scores) -> None:
 
     def sleeping(x: Floats) -> float:
         time.sleep(0.2)
-        return x @ x
+        return float(x @ x)
 
     for model in (False, True):
         minimize(lambda x: x @ x, space, 200, seed=0, workers=2, options={"model": model})  # to compile

@@ -71,10 +71,7 @@ class Processes:
         except (OSError, EOFError, pickle.UnpicklingError):
             raise WorkerDied(f"a worker died with the exit code {self._bury(process)}") from None
         self._idle.put(process)
-        has_returned, outcome = pickle.loads(reply)
-        if not has_returned:
-            raise outcome
-        return outcome
+        return worker_process.result_of(reply)
 
     def _idle_process(self) -> Any:
         with contextlib.suppress(queue.Empty):

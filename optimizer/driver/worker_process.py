@@ -4,6 +4,7 @@ It reads pickles from standard input: the search path, the objective, and then p
 whether the objective returned, and what it returned or raised.
 """
 
+import functools
 import os
 import pickle
 import queue
@@ -11,6 +12,7 @@ import signal
 import sys
 import threading
 import traceback
+from collections.abc import Callable
 from typing import IO, Any
 
 
@@ -25,16 +27,26 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]") -> None:
         os._exit(0)
 
 
-def _failure(error: Exception) -> bytes:
+def reply(call: Callable[[], Any]) -> bytes:
     import cloudpickle
 
-    where = f"In the worker:\n{traceback.format_exc()}"
     try:
-        error.add_note(where)
-        pickle.loads(reply := cloudpickle.dumps((False, error)))
-    except Exception:
-        return pickle.dumps((False, RuntimeError(where)))
-    return reply
+        return cloudpickle.dumps((True, call()))
+    except Exception as error:
+        where = f"In the worker:\n{traceback.format_exc()}"
+        try:
+            error.add_note(where)
+            pickle.loads(failure := cloudpickle.dumps((False, error)))
+        except Exception:
+            return pickle.dumps((False, RuntimeError(where)))
+        return failure
+
+
+def result_of(reply: bytes) -> Any:
+    has_returned, outcome = pickle.loads(reply)
+    if not has_returned:
+        raise outcome
+    return outcome
 
 
 def main() -> None:
@@ -47,18 +59,11 @@ def main() -> None:
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     sys.path[:], pickled = pickle.loads(inbox.get())
-    import cloudpickle
-
-    objective: Any = None
+    objective = functools.cache(lambda: pickle.loads(pickled))
     while True:
-        point = inbox.get()
-        try:
-            objective = pickle.loads(pickled) if objective is None else objective
-            reply = cloudpickle.dumps((True, objective(pickle.loads(point))))
-        except Exception as error:
-            reply = _failure(error)
+        answer = reply(functools.partial(lambda point: objective()(pickle.loads(point)), inbox.get()))
         sys.stdout.flush()
-        pickle.dump(reply, replies)
+        pickle.dump(answer, replies)
         replies.flush()
 
 

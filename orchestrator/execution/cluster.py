@@ -120,11 +120,8 @@ class Cluster:
             self._functions[function] = self._ray.remote(max_retries=0)(function)
         return self._functions[function].remote(argument)
 
-    def cause_of(self, error: Exception) -> Exception:
-        """What a `call` raised, in place of Ray's wrapping."""
-        if isinstance(error, self._ray.exceptions.RayTaskError):
-            error.cause.add_note(f"In the worker:\n{_COLOURS.sub('', error.traceback_str)}")
-            return error.cause
+    def cause_of(self, error: BaseException) -> BaseException:
+        """Why a `call` gave no result."""
         name = type(error).__name__
         is_death = name.startswith(("WorkerCrashed", "OutOfMemory", *_OF_A_LEAVING_NODE))
         return WorkerDied(f"a worker died ({name})") if is_death else error
@@ -239,17 +236,28 @@ def _started(address: str | None, workers: int, needs: Needs) -> Iterator[None]:
                 if address:
                     _join(ray, address, needs, quiet)
                 else:
-                    node: dict[str, Any] = private_node(workers) | ({"num_gpus": None} if needs.gpus else {})
-                    # Ray read its environment when it was imported, which the caller may have done before.
-                    on_loopback = mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
-                    with on_loopback, without_dashboard():
-                        ray.init(**node, address="local", _temp_dir=str(scratch), **quiet)
+                    _start_private(ray, workers, needs, quiet | {"_temp_dir": str(scratch)})
             signal.signal(signal.SIGTERM, on_terminate)  # Ray has put its own there
             yield
         except SystemExit:
             raise KeyboardInterrupt from None  # Ray's handler caught a SIGTERM while Ray was starting
         finally:
             ray.shutdown()
+            if not address:
+                _forget_token(ray)
+
+
+def _start_private(ray: Any, workers: int, needs: Needs, options: dict[str, Any]) -> None:
+    _forget_token(ray)
+    node = private_node(workers) | ({"num_gpus": None} if needs.gpus else {})
+    # Ray read that from the environment when it was imported, which the caller may have done before.
+    with mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False), without_dashboard():
+        ray.init(**node, address="local", **options)
+
+
+def _forget_token(ray: Any) -> None:
+    """Ray reads it once in a process, which may start or join more than one."""
+    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
 def private_node(workers: int) -> dict[str, Any]:

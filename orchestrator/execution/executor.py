@@ -1,6 +1,7 @@
 """Ray as a `concurrent.futures.Executor`, for the evaluations of one run."""
 
 import contextlib
+import functools
 import os
 import pickle
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from optimizer.driver import worker_process
 from optimizer.errors import InputError
 from orchestrator.execution import cluster, ray_setup
 from orchestrator.plan.sweep import Needs
@@ -32,7 +34,7 @@ class RayExecutor(Executor):
         """Unlike in other pools, `cancel` also ends a call that has begun."""
         if self._is_shut:
             raise RuntimeError("the executor has been shut down")
-        code = code_of((function, args, keywords), name_of(function, "the function"))
+        code = code_of(functools.partial(function, *args, **keywords), name_of(function, "the function"))
         future: Future[Any] = Future()
         task = self._unfinished[future] = self._cluster.call(_call, code)
         future.add_done_callback(self._forget)
@@ -50,11 +52,11 @@ class RayExecutor(Executor):
     def _settle(self, future: "Future[Any]", outcome: "Future[Any]") -> None:
         with contextlib.suppress(InvalidStateError):  # it was cancelled
             try:
-                result = outcome.result()
-            except Exception as error:
-                future.set_exception(self._cluster.cause_of(error))
-            else:
-                future.set_result(result)
+                if error := outcome.exception():
+                    raise self._cluster.cause_of(error)
+                future.set_result(worker_process.result_of(outcome.result()))
+            except BaseException as error:
+                future.set_exception(error)
 
     def _forget(self, future: "Future[Any]") -> None:
         task = self._unfinished.pop(future)
@@ -63,12 +65,11 @@ class RayExecutor(Executor):
             self._cluster.kill(task)
 
 
-def _call(code: Code) -> Any:
+def _call(code: Code) -> bytes:
     """In the caller's folder, if this node has it."""
     sys.path += [entry for entry in code.search_path if entry not in sys.path]
-    function, args, keywords = pickle.loads(code.pickled)
     with contextlib.chdir(code.root if Path(code.root).is_dir() else "."):
-        return function(*args, **keywords)
+        return worker_process.reply(lambda: pickle.loads(code.pickled)())
 
 
 @contextlib.contextmanager

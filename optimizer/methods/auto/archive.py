@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.arrays import Floats
+from optimizer.engine.encoding import numbers_of
+from optimizer.engine.proposer import Candidate
 from optimizer.engine.ranking import Evaluation
-from optimizer.spaces.domain import SMALL_SPACE
+from optimizer.spaces.domain import SMALL_SPACE, Domain
 
 _MOST_FLOATS = 2**21
 
@@ -23,7 +25,8 @@ class Sample(NamedTuple):
 
 
 class Archive:
-    def __init__(self) -> None:
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
         self.best: Sample | None = None
         self.width = 1  # of the values. It grows once the objective has shown its constraints.
         self.is_graded = False  # some constraint says more than yes or no
@@ -34,7 +37,8 @@ class Archive:
     def is_constrained(self) -> bool:
         return self.width > 1
 
-    def add(self, point: Floats, evaluation: Evaluation) -> Sample:
+    def add(self, candidate: Candidate, evaluation: Evaluation) -> Sample:
+        point = candidate.point
         values = np.append(evaluation.value, evaluation.constraints)
         values[np.isinf(values)] = np.nan
         if len(values) > self.width:
@@ -45,7 +49,7 @@ class Archive:
             if not math.isnan(g):
                 self._answers[i].add(g)
                 self.is_graded |= len(self._answers[i]) > 2
-        sample = self._samples[_key(point)] = Sample(point, float(evaluation), values)
+        sample = self._samples[_key(candidate.numbers)] = Sample(point, float(evaluation), values)
         if self.best is None or sample.standing < self.best.standing:
             self.best = sample
         if len(self._samples) > min(SMALL_SPACE, _MOST_FLOATS // (len(point) + self.width)):
@@ -53,8 +57,9 @@ class Archive:
         return sample
 
     def find(self, point: Floats) -> Sample | None:
-        return self._samples.get(_key(point))
+        return self._samples.get(_key(numbers_of(self._domain, point)))
 
 
-def _key(point: Floats) -> bytes:
-    return (point + 0.0).tobytes()  # adding zero turns −0 into 0
+def _key(numbers: Floats) -> bytes:
+    """Not of the coordinates: on a log scale two of those may stand for one number."""
+    return (numbers + 0.0).tobytes()  # adding zero turns −0 into 0

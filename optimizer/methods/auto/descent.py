@@ -92,7 +92,7 @@ class Tangents:
 
 
 def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Floats:
-    sizes, spread = abs(point[free]), frame.spread[free]
+    sizes, spread = np.maximum(abs(point[free]), frame.domain.axes["log"][free]), frame.spread[free]
     steps = frame.difference * np.minimum(np.maximum(sizes, radius * spread), spread)
     return np.maximum(steps, 100 * np.spacing(sizes))
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import threadpoolctl
 
+from optimizer.arrays import Floats
 from optimizer.catalog import AUTO
 from optimizer.engine.proposer import Candidate, Known
 from optimizer.engine.protocol import Setting
@@ -36,8 +37,9 @@ class _Scripted(NamedTuple):
 
 class Proposer:
     def __init__(self, run: Run, setting: Setting, known: Known | None) -> None:
-        self._engine, self._archive = overlap.Proposer(run, setting, known), Archive()
+        self._engine, self._archive = overlap.Proposer(run, setting, known), Archive(setting.domain)
         self._handling = setting.options["constraint_handling"]
+        self._skips_repeats = setting.options["skip_repeats"]
         self._known = known if self._handling == "values" else None
         rng, model = np.random.default_rng(setting.seed), None
         if AUTO.is_guided(setting):
@@ -57,7 +59,7 @@ class Proposer:
         turns, archive, note, model = self._turns, self._archive, candidate.note, self._turns.model
         self._engine.learn(candidate, evaluation := self._as_handled(evaluation))
         best_before, width = archive.best, archive.width
-        sample = archive.add(candidate.point, evaluation)
+        sample = archive.add(candidate, evaluation)
         if model and not (isinstance(note, _Scripted) and note.is_probe):
             model.add(sample)
         self._waited += turns.script is not None
@@ -74,6 +76,12 @@ class Proposer:
         turns.move_on(archive.best or sample)
         if model and not turns.model:
             self._engine.resize(model.step_sizes())
+
+    def _is_new(self, point: Floats, pending: list[Candidate]) -> bool:
+        """Climbs and populations draw every real afresh, but these points may share theirs with an earlier one."""
+        if (self._skips_repeats and self._archive.find(point)) or not self._engine.is_new(point, []):
+            return False
+        return not (pending and (point == [other.point for other in pending]).all(axis=1).any())
 
     def _as_handled(self, evaluation: Evaluation) -> Evaluation:
         """The two baselines see one number."""
@@ -92,8 +100,8 @@ class Proposer:
             if self._known and not script.request.are_probes:
                 point = repaired(self._turns.frame, self._known, point)
             if sample := self._archive.find(point):
-                script.answer(place, sample)
-            elif self._engine.is_new(point, pending):
+                script.answer(place, sample._replace(point=point))
+            elif self._is_new(point, pending):
                 return self._engine.foreign(point, _Scripted(script, place, script.request.are_probes))
             else:  # it is pending, or only its standing is remembered
                 script.answer(place, Sample(point, math.inf, np.full(self._archive.width, np.nan)))
@@ -103,14 +111,14 @@ class Proposer:
         if not (model := self._turns.model):
             return None
         ranked = model.candidates([candidate.point for candidate in pending])
-        new = (point for point in ranked if self._engine.is_new(point, pending))
+        new = (point for point in ranked if self._is_new(point, pending))
         if (point := next(new, None)) is None:
             return None
         if known := self._known:
             tries = [point, *(point for _, point in zip(range(_MOST_CHECKED), new, strict=False))]
             mended = repaired(self._turns.frame, known, point)
             point = next(
-                (p for p in (mended, *tries) if (known(p) <= 0).all() and self._engine.is_new(p, pending)),
+                (p for p in (mended, *tries) if (known(p) <= 0).all() and self._is_new(p, pending)),
                 point,
             )
         return self._engine.foreign(point.copy(), _MODELS)
@@ -118,7 +126,7 @@ class Proposer:
     def _repaired(self, candidate: Candidate | None, pending: list[Candidate]) -> Candidate | None:
         if candidate and self._known:
             point = repaired(self._turns.frame, self._known, candidate.point)
-            if point is not candidate.point and self._engine.is_new(point, pending):
+            if point is not candidate.point and self._is_new(point, pending):
                 return self._engine.foreign(point, candidate.note)
         return candidate
 

@@ -1,0 +1,141 @@
+"""One run on real processes, threads and Ray, which fail and are killed."""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import psutil
+import pytest
+from driving import PATIENCE, is_alive, wait_for
+
+from optimizer import Binary, Integer, Real, Space, minimize
+
+SPACE = Space([Real(-3, 5), Real(-3, 5), Integer(-9, 9)])
+PROGRAM = """
+import os, time
+from optimizer import Integer, Real, Space, minimize
+
+def objective(x):
+    time.sleep(SECONDS)
+    with open("calls", "a") as calls:
+        calls.write(f"{x.tolist()}\\n")
+    return x @ x
+
+result = minimize(objective, Space([Real(-3, 5)] * 3 + [Integer(-9, 9)]), 150, workers=3, journal="run.jsonl")
+print(result.stop_reason, result.evaluations)
+"""
+
+
+@pytest.fixture(autouse=True)
+def no_process_is_left():
+    before = set(psutil.Process().children())
+    yield
+    assert not [p for p in set(psutil.Process().children()) - before if "worker_process" in str(p.cmdline())]
+
+
+def lines(path):
+    return path.read_text().split("\n")[:-1] if path.exists() else []
+
+
+def test_a_lambda_runs_in_processes_and_the_budget_is_kept(here):
+    def note():
+        with open("calls", "a") as calls:  # noqa: PTH123
+            print(os.getpid(), file=calls)
+
+    result = minimize(lambda x: note() or print("chatter") or x @ x, SPACE, 400, seed=0, workers=3)
+    assert len(lines(here / "calls")) == result.evaluations == 400 and result.f < 1e-4
+    assert len(set(lines(here / "calls")) - {str(os.getpid())}) > 1
+
+
+def test_no_worker_waits_for_the_slowest():
+    calls, others_are_done = iter(range(100)), threading.Event()
+
+    def objective(x):
+        call = next(calls)
+        assert call > 0 or others_are_done.wait(PATIENCE)
+        if call == 59:
+            others_are_done.set()
+        return x @ x
+
+    with ThreadPoolExecutor(2) as pool:
+        assert minimize(objective, SPACE, 60, seed=0, executor=pool).evaluations == 60
+
+
+def test_any_executor_will_do_and_stays_open():
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        result = minimize(np.linalg.norm, SPACE, 3000, seed=0, optimizer="cmawm", executor=pool, target=1e-3)
+        assert result.success and pool.submit(abs, -1).result() == 1
+
+
+def test_a_worker_that_dies_costs_one_evaluation(caplog):
+    result = minimize(lambda x: os._exit(3) if x[0] > 2 else x @ x, SPACE, 60, seed=0, workers=2)
+    assert result.evaluations == 60 and result.f < 1 and "exit code 3" in caplog.text
+
+
+def test_workers_that_always_die_end_the_run():
+    with pytest.raises(RuntimeError, match="in a row have failed"):
+        minimize(lambda x: os._exit(3), SPACE, 1000, workers=2)
+
+
+def test_an_exception_loses_no_finished_evaluation(here):
+    with pytest.raises(ZeroDivisionError) as caught:
+        minimize(lambda x: 1 / 0 if x @ x < 0.5 else x @ x, SPACE, 5000, seed=0, workers=3, journal="run")
+    values = [json.loads(line)["value"] for line in lines(here / "run")[1:]]
+    assert (caught.value.result.evaluations, caught.value.result.f) == (len(values), min(values))
+
+
+def test_what_cannot_run_on_workers_is_refused():
+    lock = threading.Lock()
+    with pytest.raises(ValueError, match="cannot be sent to other processes"):
+        minimize(lambda x: lock.locked(), SPACE, workers=2)
+    with pytest.raises(ValueError, match="pbil is sequential"):
+        minimize(sum, Space([Binary()] * 3), workers=2, optimizer="pbil")
+
+
+def started(here, seconds, calls):
+    """The program, once it has made so many more calls, and its workers."""
+    goal = len(lines(here / "calls")) + calls
+    process = psutil.Popen(
+        [sys.executable, "-c", f"SECONDS = {seconds}{PROGRAM}"], stdout=subprocess.PIPE, text=True
+    )
+    wait_for(lambda: len(lines(here / "calls")) >= goal or process.poll() is not None)
+    return process, process.children(recursive=True)
+
+
+def test_a_run_that_is_killed_five_times_spends_its_budget_and_repeats_nothing(here):
+    chance, kept = random.Random(0), []
+    for _ in range(5):
+        process, workers = started(here, 0.1, chance.randint(1, 12))
+        time.sleep(chance.uniform(0, 0.1))
+        process.kill()
+        process.communicate()
+        wait_for(lambda: not any(map(is_alive, workers)))  # noqa: B023
+        kept.append(
+            (len(lines(here / "calls")), [json.loads(line)["x"] for line in lines(here / "run.jsonl")[1:]])
+        )
+    assert started(here, 0, 0)[0].communicate()[0] == "budget 150\n"
+    calls = list(map(json.loads, lines(here / "calls")))
+    assert all(x not in calls[count:] for count, finished in kept for x in finished)
+    assert (
+        len({str(json.loads(line)["x"]) for line in lines(here / "run.jsonl")[1:]})
+        == 150
+        <= len(calls)
+        <= 165
+    )
+
+
+def test_ctrl_c_returns_the_result_and_a_second_run_cannot_take_the_journal(here):
+    process, workers = started(here, 0.5, 4)
+    with pytest.raises(ValueError, match="in use by another run"):
+        minimize(sum, SPACE, journal="run.jsonl")
+    process.send_signal(signal.SIGINT)
+    assert process.communicate()[0] == f"interrupted {len(lines(here / 'run.jsonl')) - 1}\n"
+    assert workers and not any(map(is_alive, workers))
