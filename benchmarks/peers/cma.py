@@ -22,7 +22,7 @@ from optimizer.engine.ranking import split
 from optimizer.errors import InputError
 from optimizer.methods.in_python import PythonMethod
 from optimizer.options import Options
-from optimizer.spaces.domain import Domain
+from optimizer.spaces.domain import Domain, cell_box
 from optimizer.spaces.space import Space, codec_of
 
 _MOST_LISTED_LEVELS = 100_000
@@ -38,11 +38,9 @@ def _finite(values: Sequence[float]) -> list[float]:
 def _strategy(domain: Domain, mean: Floats, spread: Floats, population: int | None) -> Any:
     import cma
 
-    whole = is_whole(domain)
     options = {
-        # Half a step more, so that the end values are as likely as the others.
-        "bounds": [domain.low - 0.5 * whole, domain.high + 0.5 * whole],
-        "integer_variables": np.flatnonzero(whole).tolist(),
+        "bounds": list(cell_box(domain, domain.low, domain.high)),
+        "integer_variables": np.flatnonzero(is_whole(domain)).tolist(),
         "CMA_stds": spread,
         "seed": math.nan,
         "verbose": -9,  # which also turns the log files off

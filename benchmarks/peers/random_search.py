@@ -1,6 +1,6 @@
 """Random search: every candidate is drawn evenly, in the logarithm where a variable has a log scale."""
 
-from benchmarks.peers.restarts import is_whole, search_box
+from benchmarks.peers.restarts import search_box
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import compiled
 from optimizer.compiler.structs import struct
@@ -8,10 +8,10 @@ from optimizer.engine.encoding import nearest
 from optimizer.engine.protocol import Distribution, Method
 from optimizer.engine.random import Rng, uniform
 from optimizer.options import Options
-from optimizer.spaces.domain import Domain, Start
+from optimizer.spaces.domain import Domain, Start, cell_box
 from optimizer.stops import Stop
 
-RANDOM = Method("random", "random search, as a baseline", __name__)
+RANDOM = Method("random", "random search, as a baseline", __name__, needs_scouts=False)
 
 
 @struct
@@ -21,9 +21,8 @@ class Box:
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Box:
-    low, high = search_box(domain, start.mean, start.spread)
-    # Half a step more, so that the end values are as likely as the others.
-    return Box(low=low - 0.5 * is_whole(domain), high=high + 0.5 * is_whole(domain))
+    low, high = cell_box(domain, *search_box(domain, start.mean, start.spread))
+    return Box(low=low, high=high)
 
 
 @compiled

@@ -88,6 +88,7 @@ class Method:
     binary_only: bool = False
     runs_python: bool = False  # in every evaluation
     takes_any_option: bool = False
+    needs_scouts: bool = True  # on a plateau; see `scouting`
     proposer: str = "optimizer.engine.proposer"  # the module with its `Proposer`
     is_sequential: bool = True  # each candidate needs the value of the last
 

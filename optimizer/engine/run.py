@@ -55,7 +55,7 @@ def start_run(method: Method, setting: Setting, target: float | None) -> Run:
         method=steps,
         domain=domain,
         rng=seeded(setting.seed),
-        scout=scouting.begin(domain, start, not steps.in_python),
+        scout=scouting.begin(domain, start, method.needs_scouts),
         point=np.array(start.mean, float),
         numbers=numbers,
         is_foreign=start.numbers is not None and not steps.in_python,
@@ -78,7 +78,7 @@ def step(run: Run, value: float) -> int:
 
 @compiled
 def next_candidate(run: Run) -> None:
-    run.is_foreign = scouting.is_due(run.scout)
+    run.is_foreign = run.stop == Stop.RUNNING and scouting.is_due(run.scout)
     if run.is_foreign:
         scouting.draw(run.scout, run.domain, run.rng, run.point)
     elif not run.method.in_python or run.stop == Stop.RUNNING:

@@ -38,6 +38,7 @@ class PythonMethod(Method):
     _: KW_ONLY
     make: Callable[[Setting], AskTell]
     runs_python: bool = True
+    needs_scouts: bool = False
     takes_x0: bool = True
 
     def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:

@@ -155,11 +155,16 @@ def test_every_discrete_variable_keeps_changing_while_the_reals_converge():
     assert (changes >= stats.binom.ppf(1e-4, 400, 0.5 / 6)).all()
 
 
+def run_without(idea, budget):
+    problem = FAMILIES["ellipsoid-int/rotated"].build(6, 1)
+    return visited(problem.objective, problem.space, budget, options={"without": idea})[0]
+
+
 @pytest.mark.parametrize("idea", AUTO_IDEAS)
 def test_each_ablation_changes_the_run(idea):
-    problem = FAMILIES["ellipsoid-int/rotated"].build(6, 1)
-    whole, ablated = (
-        visited(problem.objective, problem.space, 4000, options={"without": left_out})[0]
-        for left_out in ("nothing", idea)
-    )
-    assert whole != ablated
+    budget = 200 if idea == "descent" else 4000
+    assert run_without("nothing", budget) != run_without(idea, budget)
+
+
+def test_an_idea_that_was_dropped_is_still_accepted():
+    assert run_without("nothing", 4000) == run_without("fast-scales", 4000)

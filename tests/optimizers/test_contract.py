@@ -75,7 +75,7 @@ def test_a_pickled_optimizer_carries_on_exactly(name, space, protocol):
 def test_minimize_and_ask_tell_are_one_algorithm(name, space):
     seen = []
     minimize(lambda x: seen.append(x) or sphere(x), space, 80, optimizer=name, seed=5)
-    np.testing.assert_array_equal(seen, steps(create(name, space, seed=5), 80))
+    np.testing.assert_array_equal(seen, steps(create(name, space, seed=5, budget=80), 80))
 
 
 def test_an_objective_may_overwrite_its_argument(name, space):

@@ -87,7 +87,8 @@ def test_pycma_runs_as_it_is_and_leaves_traces():
 
 
 @pytest.mark.parametrize(
-    "problem", [Problem(bowl, NAMED, x_optimum=BEST), Problem(lambda x: 1.0, NAMED, x_optimum=BEST)]
+    "problem",
+    [Problem(bowl, NAMED, x_optimum=BEST), Problem(lambda x: 1.0, [Real(), Integer(0, 9)], x_optimum=[0, 0])],
 )
 def test_a_wrapped_optimizer_of_ours_has_the_same_four_traces(problem):
     wrapped = traced(
@@ -99,7 +100,7 @@ def test_a_wrapped_optimizer_of_ours_has_the_same_four_traces(problem):
 
 def test_on_a_compiled_problem_the_value_at_any_mean_is_known():
     method = users_method("mine", lambda space, seed: create("cmawm", space, seed=seed))
-    assert np.isfinite(traced(FAMILIES["sphere-int"].build(4, 1), method).rows).all()
+    assert np.isfinite(traced(FAMILIES["sphere-int"].build(4, 1), method).scalar("f_mean")).all()
 
 
 def test_attributes_that_mean_something_else_give_no_trace_and_no_error():

@@ -54,13 +54,13 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
 def test_ctrl_c_returns_the_best_point_so_far():
     result = minimize(failing_after(30, KeyboardInterrupt()), SPACE, seed=0)
     assert (result.stop_reason, result.evaluations) == ("interrupted", 30)
-    assert result.x == minimize(bowl, SPACE, 30, seed=0).x
+    assert result.x == minimize(bowl, SPACE, 30, seed=0, options={"model": False}).x
 
 
 def test_an_exception_carries_the_best_point_so_far():
     with pytest.raises(ZeroDivisionError) as caught:
         minimize(failing_after(30, ZeroDivisionError()), SPACE, seed=0)
-    assert caught.value.result.x == minimize(bowl, SPACE, 30, seed=0).x
+    assert caught.value.result.x == minimize(bowl, SPACE, 30, seed=0, options={"model": False}).x
 
 
 @pytest.mark.parametrize("value", [None, "1.0", [1, 2], np.zeros(2), 1j])

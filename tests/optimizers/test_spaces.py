@@ -22,7 +22,8 @@ def test_a_step_that_overshoots_stops_below_high():
 
 
 def test_a_log_range_reaches_its_bounds_exactly():
-    assert {1e-5, 0.1} <= values_seen(Real(1e-5, 0.1, log=True))
+    ends = [minimize(sum, [Real(1e-5, 0.1, log=True)], seed=0, maximize=up).f for up in (False, True)]
+    assert ends == [1e-5, 0.1]
 
 
 def test_odd_integers_near_the_largest_are_reachable():

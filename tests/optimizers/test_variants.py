@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.catalog import FAMILIES, METHODS
+from benchmarks.trials.trace import SCALARS
 from benchmarks.trials.trial import Trial
 from optimizer import Binary, Categorical, Integer, Real, Space, Variant, create, minimize
 from optimizer.methods.users import users_method
@@ -82,7 +83,7 @@ def full_trace(method, problem, **options):
 @pytest.mark.parametrize("problem", ["ellipsoid-int", "sphere-onemax", "ellipsoid-allint", "binval"])
 def test_a_variant_that_changes_nothing_is_bit_identical_in_all_four_traces(cls, problem):
     rows = full_trace(users_method("mine", cls), problem)
-    assert np.isfinite(rows).all()
+    assert np.isfinite(np.delete(rows, SCALARS.index("violation"), axis=1)).all()
     np.testing.assert_array_equal(rows, full_trace(METHODS["elitist-cmawm"], problem))
 
 

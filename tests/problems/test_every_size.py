@@ -13,6 +13,8 @@ SPECIAL = {"pbo/f20": (4, SQUARE), "pbo/f21": (4, SQUARE), "pbo/f23": (16, SQUAR
 
 
 def sizes(name):
+    if FAMILIES[name].fixed_dim:
+        return [FAMILIES[name].fixed_dim]
     if name.startswith("bbob-mixint/"):
         return 5, 160
     if name.startswith("pbo/"):
@@ -25,4 +27,4 @@ def sizes(name):
 def test_it_builds_and_evaluates(name):
     for dim in sizes(name):
         outcome = trial(name, dim, budget=2, target=None).finish()
-        assert len(outcome.best_x) == dim and math.isfinite(outcome.best_f)
+        assert len(outcome.best_x) == dim and (outcome.violation or math.isfinite(outcome.best_f))

@@ -57,7 +57,9 @@ def test_one_kind_of_variable_is_enough(name, variable):
 
 def test_our_seed_and_budget_rule_and_nothing_is_left_behind(name, here, capfd):
     before = pickle.dumps(np.random.get_state())
-    first, again, other = (trial("sphere-int", 6, name, seed=seed, budget=101).finish() for seed in (0, 0, 1))
+    first, again, other = (
+        trial("sphere-leadingones", 14, name, seed=s, budget=101).finish() for s in (0, 0, 1)
+    )
     assert first.best_f == again.best_f != other.best_f
     assert (first.evaluations, first.stop_reason) == (101, "budget")
     assert pickle.dumps(np.random.get_state()) == before
@@ -111,3 +113,19 @@ def test_random_search_is_even_over_every_kind_of_variable():
         assert len(counts) == count and stats.chisquare(counts).pvalue > 0.001
     for shares in (np.log10(logarithmic) / 2, (plain + 1) / 4, (unbounded + 10) / 20):
         assert stats.kstest(shares, "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize("peer", ["optuna-tpe", "pycma-lq"])
+def test_a_peer_with_a_model_beats_random_search_and_survives_nan(peer):
+    def objective(x):
+        return math.nan if x[0] > 4 else float(x @ x)
+
+    variables = [Real(-2, 5)] * 3 + [Integer(-2, 5), Categorical([0, 1, 2])]
+    assert run(peer, objective, variables, 120).best_f < 0.5 * run("random", objective, variables, 120).best_f
+
+
+@pytest.mark.parametrize("peer", ["pycma", "scipy-de"])
+def test_a_peer_with_its_own_constraint_handling_reaches_a_corner(peer):
+    assert run(
+        peer, lambda x: (x @ x, [1 - x[0], 2 - x[1]]), [Real(-5, 5)] * 3, 15_000, target=5 + 1e-5
+    ).success
