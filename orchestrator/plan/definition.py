@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
 
+from benchmarks.catalog import FAMILIES
 from optimizer import scaled
 from optimizer.errors import InputError, is_number, unknown, whole_number
 from optimizer.options import flag, one_of
@@ -140,8 +141,17 @@ def _values_or_range(value: Any) -> list[Any] | Range:
 Values = dict[str, Annotated[Any, PlainValidator(_values_or_range)]]
 
 
+def _with_whole_suites(names: list[str]) -> list[str]:
+    """`design/*` stands for every problem of that suite."""
+
+    def members(name: str) -> list[str]:
+        return [own for own in FAMILIES if name.endswith("/*") and own.startswith(name[:-1].lower())]
+
+    return [member for name in names for member in members(name) or [name]]
+
+
 class Grid(Table):
-    problem: Annotated[list[Name], Listed]
+    problem: Annotated[list[Name], Listed, AfterValidator(_with_whole_suites)]
     dim: Annotated[list[Annotated[int, _whole("dim", 1, limits.DIM)]], Listed] | None = None
     instance: Annotated[list[Annotated[int, _whole("instance", 1, 10**6)]], Listed] | None = None
     optimizer: Annotated[list[Name], Listed] = ["elitist-cmawm"]
