@@ -32,9 +32,7 @@ class Outcome:
     evaluations: int
     best_f: float
     best_x: Point
-    violation: (
-        float | None
-    )  # of `best_x`, whose `best_f` is infinite unless this is zero; None without constraints
+    violation: float | None  # of `best_x`; unless it is zero, `best_f` is infinite. None without constraints.
     stop_reason: str
     seconds: float
     reached_at: list[int]  # for each of the problem's milestones; 0 where it was not reached
@@ -130,6 +128,7 @@ class Trial:
         search = self._search
         if not search.is_plain:
             if not (candidate := search.ask()):
+                self._end_between_evaluations()
                 return False
             return self._tell(candidate, *search.read(self._objective(self._point_of(candidate.numbers))))
         if self._compiled_objective:
@@ -140,6 +139,13 @@ class Trial:
             if len(measured):
                 return self._tell(search.ask(), value, measured)
         return self._code(self._loop, value)
+
+    def _end_between_evaluations(self) -> None:
+        """A known constraint has refused every further point. The trace still needs its last row."""
+        own = self._loop
+        if own.tracing and not 0 < self._run.evaluations == own.due - own.gap:
+            own.violation = self._search.violation
+            entry_point(loop.note)(own)
 
     def _tell(self, candidate: Any, value: float, measured: Floats) -> bool:
         self._search.tell(candidate, value, measured)

@@ -41,7 +41,7 @@ def histories(folder: Folder, cell: Cell, of_targets: bool = False) -> Iterator[
     if any(trial not in exact for trial in trials["trial"].to_pylist()):
         exact = _by_trial(folder, Dataset.FULL_TRACES, cell) | exact
     thinned = _by_trial(folder, Dataset.TRACES, cell) if len(exact) < len(trials) else {}
-    for row in trials.to_pylist():
+    for row in filter(lambda row: row["evaluations"], trials.to_pylist()):  # known constraints may allow none
         known = exact.get(row["trial"])
         evaluations, values = known or thinned.get(row["trial"], ([], []))
         if not known and of_targets and len(row["reached_at"]) == len(GAPS):

@@ -90,7 +90,7 @@ def _draw_quartiles(
         sheet.curve(
             panel, sample.variant, curves.evaluations, values[1], values[::2], has_bands, end, **style
         )
-    panel.set(xlabel="evaluations", xlim=(0, end))
+    panel.set(xlabel="evaluations", xlim=(0, max(end, 1)))
     count_axis(panel.xaxis)
 
 
@@ -103,11 +103,15 @@ def _marked(looks: Looks, variant: str, position: int, count: int) -> dict[str, 
 
 
 def _scale_values(axes: Sequence[Axes]) -> None:
-    if is_wide_and_positive(axes):
-        for panel in axes:
+    drawn = [panel for panel in axes if any(np.isfinite(line.get_ydata()).any() for line in panel.lines)]
+    for panel in set(axes) - set(drawn):
+        panel.set(yticks=[])
+        panel.text(0.5, 0.5, "no finite value", ha="center", color="grey", transform=panel.transAxes)
+    if is_wide_and_positive(drawn):
+        for panel in drawn:
             log_axis(panel, "y")
         return
-    for panel in axes:
+    for panel in drawn:
         # The first values may dwarf all that follows.
         lines = (np.asarray(line.get_xydata()) for line in panel.lines)
         later = np.concatenate([xy[xy[:, 0] >= min(panel.get_xlim()[1] / 20, xy[-1, 0]), 1] for xy in lines])
@@ -120,7 +124,10 @@ def trials_solved(samples: list[Sample], looks: Looks) -> Sheet:
     groups = by_problem_and_dim(samples)
     sheet, axes = panels(list(map(group_name, groups)), legend_of(looks))
     for panel, group in zip(axes, groups.values(), strict=True):
-        first, last = min(s.evaluations.min() for s in group), max(s.evaluations.max() for s in group)
+        first, last = (
+            max(min(s.evaluations.min() for s in group), 1),
+            max(s.evaluations.max(initial=1) for s in group),
+        )
         for position, sample in enumerate(group):
             steps = np.geomspace(0.8 * min(first, sample.budget), min(1.2 * last, sample.budget), 150).round()
             solved = np.searchsorted(np.sort(sample.evaluations[sample.success]), steps, "right") / len(
@@ -138,7 +145,7 @@ def targets_against_budget(folder: Folder, samples: list[Sample], looks: Looks) 
     dims = sorted({sample.dim for sample in samples})
     sheet, axes = panels([f"N = {dim}" for dim in dims], legend_of(looks))
     for panel, dim in zip(axes, dims, strict=True):
-        longest = max(sample.evaluations.max() for sample in samples if sample.dim == dim)
+        longest = max(sample.evaluations.max(initial=1) for sample in samples if sample.dim == dim)
         for position, variant in enumerate(looks):
             line = [sample for sample in samples if (sample.dim, sample.variant) == (dim, variant)]
             budgets = np.geomspace(1, min([1.5 * longest, *(sample.budget for sample in line)]), 150).round()

@@ -46,7 +46,7 @@ def draw_trace(sheet: Sheet, axes: Sequence[Axes], trace: Trace, f_optimum: floa
         "standard deviation σ Aⱼ √Cⱼⱼ": trace.std[:, :_MOST_LINES],
     }
     for panel, (title, lines) in zip(axes, contents.items(), strict=True):
-        panel.set(title=title, xlabel="evaluations", xlim=(0, trace.evaluations[-1]))
+        panel.set(title=title, xlabel="evaluations", xlim=(0, max(trace.evaluations[-1], 1)))
         panel.set_prop_cycle(color=colours if "ⱼ" in title else ["#333333"])
         _draw_lines(panel, trace.evaluations, lines)
         for j, values in enumerate(lines.T if panel.get_label() else ()):

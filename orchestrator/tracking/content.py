@@ -83,7 +83,7 @@ def trial_series(cell: Cell, trace: Trace, denser: bool = False) -> Metrics:
     points = max(POINTS_FOR_A_VARIABLE * min(20 / variables, 1) ** 2, _LEAST_POINTS) * (
         DENSER if denser else 1
     )
-    even = np.unique(np.searchsorted(steps, np.linspace(1, steps[-1], int(points))))
+    even = np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], int(points))))
     return _trial_series(cell, trace, rows, even)
 
 
