@@ -2,7 +2,7 @@
 
 The formulas, the numbers RC08 to RC30 and the best known values are those of Kumar, Wu, Ali, Mallipeddi, Suganthan
 and Das (Swarm and Evolutionary Computation 56, 2020), in the form that their own code has. A discrete variable
-is declared as one, where they round a real. docs/constraints.md says where a value differs from theirs.
+is declared as one, where they round a real. docs/problems.md says where a value differs from theirs.
 """
 
 import functools

@@ -1,1 +1,6 @@
-"""The default optimizer. `schedule` says how its parts take turns, and docs/auto.md what each is worth."""
+"""The default of `minimize`. docs/auto.md says what each of its ideas is worth.
+
+compiled    `schedule` has `climb` and `population` take turns, with a `memory` of points
+in Python   `guide` adds a `model` and scripts, by `turns`, and `overlap` adds pending points
+scripts     `descent`, `local_search` and `roughness` are generators that ask for values
+"""
