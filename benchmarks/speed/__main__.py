@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks.speed import evaluations, feeding, release, sweeps, workers
+from benchmarks.speed import evaluations, feeding, release, sampler, sweeps, workers
 from benchmarks.speed.scoring import Scores
 
 PARTS = {
@@ -11,6 +11,7 @@ PARTS = {
     "library": evaluations.from_python,
     "variant": evaluations.of_a_variant,
     "model": evaluations.with_the_model,
+    "sampler": sampler.on_the_tables,
     "workers": workers.simulated,
     "busy": workers.busy,
     "release": release.evaluations,

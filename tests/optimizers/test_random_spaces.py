@@ -81,3 +81,25 @@ def test_every_discrete_variable_keeps_its_margin(chosen, seed):
         draws.append(run.point.copy())
     changes = (np.array(draws) != run.state.mean).sum(axis=0)[run.domain.reals :]
     assert (changes >= stats.binom.ppf(1e-6, 2000, run.state.alpha)).all()
+
+
+@pytest.mark.filterwarnings("error")
+@given(spaces, st.integers(0, 999), st.integers(1, 9), st.sampled_from(["none", "measured", "known"]))
+def test_the_model_and_the_descents_give_legal_points(chosen, seed, count, kind):
+    rng, space = np.random.default_rng(seed), Space({f"v{j}": variable for j, variable in enumerate(chosen)})
+    centre, normals = rng.normal(0, 30, len(chosen)), rng.normal(size=(2, len(chosen)))
+    limits = (
+        normals @ list(create("auto", space, seed=seed).ask().values()) + 1e-3
+    )  # so that a point is feasible
+
+    def constraints(x):
+        return normals @ list(x.values()) - limits
+
+    optimizer = create(
+        "auto", space, seed=seed, budget=100, constraints=constraints if kind == "known" else None
+    )
+    while not optimizer.stop_reason:
+        for x in optimizer.ask(count)[::-1]:
+            assert all(map(is_legal, chosen, x.values())) and (kind != "known" or max(constraints(x)) <= 0), x
+            value = np.nan if rng.random() < 0.03 else np.abs(list(x.values()) - centre).sum()
+            optimizer.tell(x, (value, constraints(x)) if kind == "measured" else value)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from driving import Tracked, marginlab, results
 from support import stored
 
@@ -41,11 +42,21 @@ def test_the_tuned_classifier_is_accurate():
 
 
 def test_the_pressure_vessel_reaches_the_published_optimum():
-    assert (
-        6059.71
-        <= float(re.search(r"cost (\S+)", printed_by(ROOT / "examples/pressure_vessel.py"))[1])
-        <= 6059.72
-    )
+    printed = printed_by(ROOT / "examples/pressure_vessel.py")
+    assert "cost 6059.71" in printed and "feasible: True" in printed
+
+
+def test_the_scores_of_a_sweep_are_those_of_its_cells(here):
+    flags = {
+        "name": "s",
+        "problem": ["design/spring"],
+        "optimizer": ["auto"],
+        "budget": ["10*N"],
+        "trials": 3,
+    }
+    stored(here / "marginlab-results", plan(Request(None, flags)))
+    printed = printed_by(ROOT / "examples/score_sweep.py", "marginlab-results", "s")
+    assert float(re.search(r"auto +\S+ +(\S+)", printed)[1]) == round(results()[0]["targets_reached"], 3)
 
 
 def test_a_users_optimizer_runs_beside_ours(here):
@@ -63,3 +74,20 @@ def test_the_readmes_program_runs():
     (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     assert len(program.splitlines()) < 10
     assert "'layers': 3" in printed_by("-c", program)
+
+
+def test_the_manuals_study_runs():
+    (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/optuna.md").read_text(), re.DOTALL)
+    assert printed_by("-c", f"{program}print(study.best_params['layers'])") == "5\n"
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+def test_the_manuals_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]
