@@ -168,9 +168,9 @@ def legend_of(looks: Looks) -> list[Line2D]:
 
 def literal(text: str, width: int = 44, lines: int = 3) -> str:
     """A user's text, kept from being read as mathematics."""
-    return textwrap.fill(text, width, max_lines=lines, break_on_hyphens=False, placeholder="…").replace(
-        "$", r"\$"
-    )
+    whole = text.replace("N = ", "N\0=\0")  # so that no line ends inside it
+    wrapped = textwrap.fill(whole, width, max_lines=lines, break_on_hyphens=False, placeholder="…")
+    return wrapped.replace("\0", " ").replace("$", r"\$")
 
 
 def log_axis(panel: Axes, name: str) -> None:

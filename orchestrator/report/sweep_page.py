@@ -146,8 +146,10 @@ def _convergence(folder: Folder, samples: list[Sample], looks: Looks) -> Section
     blocks: list[Block] = []
     for name, is_known in (("convergence", True), ("convergence-values", False)):
         if alike := [s for s in shown if (s.cells[0].cell.f_optimum is not None) == is_known]:
-            kind = "feasible " * any(np.isfinite(sample.cells[0].violation).any() for sample in alike)
-            caption = f"The best {kind}value so far. {_on_curves(alike, traced)}{remark}"
+            what = "The best value so far."
+            if not all(np.isnan(sample.cells[0].violation).all() for sample in alike):
+                what = "The best feasible value so far. A line begins once most of its trials have one."
+            caption = f"{what} {_on_curves(alike, traced)}{remark}"
             name = name if blocks else "convergence"
             blocks.append(Picture(name, progress_figures.convergence(alike, traced, looks), caption))
     groups = sorted(by_problem_and_dim(shown).items(), key=lambda item: -item[0][1])

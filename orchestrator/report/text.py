@@ -2,7 +2,7 @@
 
 import itertools
 import math
-import string
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -41,7 +41,11 @@ def p_value(p: float) -> str:
 
 
 def interval(low: float | None, high: float | None, digits: int = 4) -> str:
-    return "–" if low is None or math.isnan(low) else f"{number(low, digits)} to {number(high, digits)}"
+    return (
+        "–"
+        if low is None or math.isnan(low)
+        else f"{number(low, digits)} to {number(math.inf if high is None else high, digits)}"
+    )
 
 
 def with_interval(value: float, low: float, high: float) -> str:
@@ -77,7 +81,7 @@ def default_text(default: Any) -> str:
 def problem_table(families: Iterable[Family]) -> Table:
     """The numbered functions of a suite share one row."""
     rows = []
-    for _, group in itertools.groupby(families, lambda family: family.name.rstrip(string.digits)):
+    for _, group in itertools.groupby(families, lambda family: re.sub(r"/f\d+$", "", family.name)):
         first, *others = group
         rows.append([f"{first.name} to {others[-1].name}" if others else first.name, first.summary])
     return Table(["problem", ""], rows, 2)

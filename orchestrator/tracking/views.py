@@ -147,7 +147,7 @@ def _traces(cells: list[Cell], is_constrained: bool) -> list[dict[str, Any]]:
         if name.partition("_")[2][0] in kinds:
             charts.append(_line(f"trace/{name}", TITLES[name]))
     if is_constrained:
-        charts.append(_line("trace/violation", TITLES["violation"]))
+        charts.append(_line("trace/violation", TITLES["violation"], log=False))
     return charts
 
 
@@ -196,8 +196,8 @@ def _line(key: str, title: str, log: bool = True) -> dict[str, Any]:
         "nodeLevelSystemMetricConfiguration": {},
         "scaleType": "log" if log else "linear",
         "xAxisKey": "step",
-        # Discrete variables are settled within the first few percent of a trial.
-        "xAxisScaleType": "log" if key == "trace/distance_discrete" else "linear",
+        # These two are settled within the first few percent of a trial.
+        "xAxisScaleType": "log" if key in ("trace/distance_discrete", "trace/violation") else "linear",
         "lineSmoothness": 0,
         "displayPoints": False,
         "range": {},
