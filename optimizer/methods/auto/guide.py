@@ -93,7 +93,7 @@ class Proposer:
         )
 
     def _from_script(self, pending: list[Candidate]) -> Candidate | None:
-        if self._waited > 50 + 5 * len(pending):  # its point will never be told
+        if self._waited > 50 + 5 * min(len(pending), 200):  # its point will never be told
             self._turns.script, self._waited = None, 0
         while (script := self._turns.script) and (asked := script.next_point()):
             place, point = asked

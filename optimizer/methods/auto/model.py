@@ -34,11 +34,8 @@ class Model:
         self._kernel = Kernel(domain.normal, domain.size)
         self._is_ordered = np.arange(domain.size) < domain.normal
         self._is_lattice = (np.arange(domain.size) >= domain.reals) & self._is_ordered
-        self._points, self._standings, self._values = (
-            np.empty((0, domain.size)),
-            np.empty(0),
-            np.empty((0, 1)),
-        )
+        self._points, self._standings = np.empty((0, domain.size)), np.empty(0)
+        self._values = np.empty((0, 1))
         with np.errstate(invalid="ignore"):
             middle = np.where(domain.bounded, (domain.low + domain.high) / 2, start.mean)
         self._centre = middle if start.numbers is None else start.mean
@@ -60,7 +57,7 @@ class Model:
 
     def candidates(self, pending: list[Floats]) -> Matrix:
         """The most promising first."""
-        if not self.is_blind and len(self._points) >= 2:
+        if not self.is_blind:
             with np.errstate(all="ignore"):
                 return self._climb(pending[-_MOST_PENDING:])
         if len(self._points) >= self._first:  # on a plateau the scouts look further
