@@ -188,6 +188,8 @@ def create(
     )
     search.run.budget = UNLIMITED  # the user may go on
     search.begin()
+    if search.is_plain:
+        entry_point(step)  # now, and not while the user's evaluations are timed
     return Optimizer(search, planned)
 
 

@@ -72,10 +72,18 @@ class Trial:
         # Here, so that they are compiled before the clock starts.
         entry_point(next_candidate)
         self._code: Any = entry_point(loop.advance if self._compiled_objective else loop.take)
+        if not self._search.is_plain:
+            self.prepare()
         # An evaluation takes about N² · 0.5 ns. Python may take any time, so then the clock is asked after each.
         size = self._run.domain.size
         self._stride = 1 if method.runs_python else max(int(SLICE_SECONDS * 1e9) // (1000 + size**2), 1)
         self.seconds = 0.0
+
+    def prepare(self) -> None:
+        """Compile all that it may need, so that no clock counts that. An objective may turn out to have constraints."""
+        if not (self._compiled_objective and self._search.is_plain):
+            self._search.prepare()
+            entry_point(loop.note)
 
     @property
     def done(self) -> bool:

@@ -54,6 +54,11 @@ class Search:
         if not self.run.is_foreign:
             entry_point(next_candidate)(self.run)
 
+    def prepare(self) -> None:
+        """Compile now what `ask` and `tell` would when they first need it."""
+        for function in importlib.import_module(self._module).Proposer.CALLS:
+            entry_point(function)
+
     @property
     def best_numbers(self) -> Floats | None:
         if math.isnan(self.run.violation):

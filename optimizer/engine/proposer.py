@@ -5,13 +5,14 @@ This `Proposer` suits any method. It keeps no state apart, so it serves one cand
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import entry_point
+from optimizer.engine.encoding import decode
 from optimizer.engine.protocol import Setting
 from optimizer.engine.ranking import NONE, Evaluation
-from optimizer.engine.run import Run, next_candidate, teach
+from optimizer.engine.run import Run, keep_score, next_candidate, teach
 
 Known = Callable[[Floats], Floats]  # the known constraints, of a point in coordinates
 
@@ -25,6 +26,8 @@ class Candidate:
 
 
 class Proposer:
+    CALLS: ClassVar[tuple[Any, ...]] = (teach, keep_score, decode)  # compiled code that its run may need
+
     def __init__(self, run: Run, setting: Setting, known: Known | None) -> None:
         """`run` has a candidate already, which is handed out first."""
         self.run = run

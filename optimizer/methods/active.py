@@ -21,7 +21,16 @@ from optimizer.methods import elitist
 from optimizer.spaces.domain import Domain
 
 
+def _shrink(es: elitist.Elitist, domain: Domain, rate: float, v: Floats) -> int:
+    elitist.update_covariance(es, domain.normal, 1.0, rate, v)
+    elitist.survey_mean(es, domain)
+    elitist.correct_margin(es, domain)
+    return elitist.check_limits(es, domain).value
+
+
 class Proposer(proposer.Proposer):
+    CALLS = (*proposer.Proposer.CALLS, _shrink)
+
     def __init__(self, run: Run, setting: Setting, known: proposer.Known | None) -> None:
         super().__init__(run, setting, known)
         self._is_active = setting.options.get("constraint_handling") == "active"
@@ -49,10 +58,3 @@ class Proposer(proposer.Proposer):
             # Their update of the factor, A − β v wᵀ / wᵀw, is this one of C.
             self.run.stop = entry_point(_shrink)(es, domain, -beta * (2 - beta) / (w @ w), v)
         return True
-
-
-def _shrink(es: elitist.Elitist, domain: Domain, rate: float, v: Floats) -> int:
-    elitist.update_covariance(es, domain.normal, 1.0, rate, v)
-    elitist.survey_mean(es, domain)
-    elitist.correct_margin(es, domain)
-    return elitist.check_limits(es, domain).value

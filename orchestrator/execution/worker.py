@@ -36,6 +36,8 @@ def run_batch(batch: Batch) -> Iterator[Message]:
             for number in batch.trials:
                 trial = maker.make(batch.cell, number, batch.trace, batch.stop_after)
                 if number == batch.trials.start:
+                    if batch.timeout is not None:
+                        trial.prepare()
                     finished.began = time.perf_counter()
                     yield Heartbeat(number)
                 yield from _run_trial(batch, number, trial)

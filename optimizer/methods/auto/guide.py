@@ -36,6 +36,8 @@ class _Scripted(NamedTuple):
 
 
 class Proposer:
+    CALLS = overlap.Proposer.CALLS
+
     def __init__(self, run: Run, setting: Setting, known: Known | None) -> None:
         self._engine, self._archive = overlap.Proposer(run, setting, known), Archive(setting.domain)
         self._handling = setting.options["constraint_handling"]

@@ -15,7 +15,7 @@ import numpy as np
 from optimizer.arrays import Floats
 from optimizer.compiler.jit import entry_point
 from optimizer.engine import proposer
-from optimizer.engine.encoding import numbers_of, rounded
+from optimizer.engine.encoding import numbers_of, round_rows, rounded
 from optimizer.engine.proposer import Candidate
 from optimizer.engine.protocol import Setting
 from optimizer.engine.ranking import Evaluation
@@ -43,6 +43,12 @@ class _Draw(NamedTuple):
 
 
 class Proposer(proposer.Proposer):
+    CALLS = (
+        *proposer.Proposer.CALLS,
+        *(round_rows, memory.recall, memory.remember, memory.draw_new),
+        *(climb.restart, climb.move_to, schedule.next_phase),
+    )
+
     def __init__(self, run: Run, setting: Setting, known: proposer.Known | None) -> None:
         self._auto = run.state
         self._steps_told = self._blocked = 0  # of the climbs: all, and those that broke a constraint
