@@ -11,7 +11,7 @@ SWEEPS := orchestrator/sweeps
 
 demo: $(VENV)/.installed
 	@$(BIN)/marginlab run $(SWEEPS)/demo.toml --out $(OUT)
-	@echo "From this checkout, that is: make ui"
+	@echo "First put that command on your path, with: source $(BIN)/activate"
 
 ui: $(VENV)/.installed
 	$(BIN)/marginlab ui --out $(OUT)
