@@ -47,6 +47,7 @@ class Climb:
 
     free: int = -1  # coordinates that the margin does not hold
     delay: float = 0.0  # how many results come in while a candidate is evaluated
+    was_pinned: bool = False  # some coordinate, at the last correction
     mirror_next: bool = False
     is_mirrored: bool = False  # the candidate
     f_parent: float = math.nan  # of the mean that it was drawn around, which may have moved since
@@ -184,18 +185,16 @@ def _note_progress(s: Climb, domain: Domain, point: Floats, f: float, gain: bool
 @compiled
 def _correct_margin(s: Climb, domain: Domain) -> None:
     es, falling = s.es, s.falling_margin
-    per_sigma, free = 1.0 / es.sigma, 0
+    per_sigma, free, pinned = 1.0 / es.sigma, 0, 0
     for j in range(domain.normal):
         needed = es.needed[j] * per_sigma
         unforced = s.unit[j] if falling else 0.0 if es.pinned[j] else es.scaling[j]
         es.scaling[j] = max(needed, unforced)
         free += unforced > needed
-        if j >= domain.reals and es.pinned[j]:
-            # Half of a wide integer's steps would leave its end value. Like a real, it is pushed against it.
-            push = es.edge_quantile * es.root_diagonal[j] * max(1.0 - WIDE * needed / es.scaling[j], 0.0)
-            es.push[j] = push if es.mean[j] > domain.low[j] else -push
-        elif j >= domain.reals:
-            es.push[j] = 0.0
+        pinned += es.pinned[j]
+    if pinned or s.was_pinned:
+        _push_wide_integers(es, domain)
+    s.was_pinned = pinned > 0
     if free != s.free or s.delay > 0:
         s.free = free
         es.damping, es.c_c, es.c_1 = _rates(free if s.free_rates else domain.size, domain.size)
@@ -205,3 +204,14 @@ def _correct_margin(s: Climb, domain: Domain) -> None:
             # The best of several longer steps goes further, and late news must not make σ swing.
             es.p_target *= (1.0 + s.delay) ** -0.2
             es.damping += 0.2 * s.delay
+
+
+@compiled
+def _push_wide_integers(es: elitist.Elitist, domain: Domain) -> None:
+    """Half of a wide integer's steps would leave its end value. Like a real, it is pushed against it."""
+    for j in range(domain.reals, domain.normal):
+        es.push[j] = 0.0
+        if es.pinned[j]:
+            needed = es.needed[j] * (1.0 / es.sigma)
+            push = es.edge_quantile * es.root_diagonal[j] * max(1.0 - WIDE * needed / es.scaling[j], 0.0)
+            es.push[j] = push if es.mean[j] > domain.low[j] else -push
