@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.extras import require
-from benchmarks.peers.restarts import Generations, Restarting, is_whole, search_box
+from benchmarks.peers.restarts import Generations, Restarting, search_box
 from optimizer.arrays import Floats
 from optimizer.engine.ranking import split
 from optimizer.methods.in_python import PythonMethod
@@ -27,7 +27,7 @@ def _study(
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     kinds, distributions = optuna.distributions, dict[str, Any]()
     for j, (low, high, whole) in enumerate(
-        zip(*search_box(domain, mean, spread), is_whole(domain), strict=True)
+        zip(*search_box(domain, mean, spread), domain.is_whole, strict=True)
     ):
         if j >= domain.normal:
             distributions[str(j)] = kinds.CategoricalDistribution(range(int(high) + 1))

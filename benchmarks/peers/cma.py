@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.extras import require
-from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, is_whole
+from benchmarks.peers.restarts import RESTARTS, Generations, Restarting
 from benchmarks.peers.threaded import driven
 from optimizer.arrays import Floats
 from optimizer.engine.ranking import split
@@ -40,7 +40,7 @@ def _strategy(domain: Domain, mean: Floats, spread: Floats, population: int | No
 
     options = {
         "bounds": list(cell_box(domain, domain.low, domain.high)),
-        "integer_variables": np.flatnonzero(is_whole(domain)).tolist(),
+        "integer_variables": np.flatnonzero(domain.is_whole).tolist(),
         "CMA_stds": spread,
         "seed": math.nan,
         "verbose": -9,  # which also turns the log files off
@@ -134,7 +134,7 @@ def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None,
 
     # In units of the spread, since the stopping rules of `cmaes` assume numbers near one.
     bounds = np.column_stack([domain.low / spread, domain.high / spread])
-    steps = is_whole(domain) / spread
+    steps = domain.is_whole / spread
     strategy = cmaes.CMAwM(mean / spread, 1.0, bounds, steps, seed=seed, population_size=population)
     while True:
         encoded, raw = zip(*(strategy.ask() for _ in range(strategy.population_size)), strict=True)
@@ -147,7 +147,7 @@ def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None,
 def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cmaes
 
-    low, high, whole = domain.low, domain.high, is_whole(domain)
+    low, high, whole = domain.low, domain.high, domain.is_whole
     # Its documentation asks for bits to be given as categories.
     unordered = whole & ((np.arange(domain.size) >= domain.normal) | (high - low == 1))
     x, z, c = map(np.flatnonzero, (~whole, whole & ~unordered, unordered))
@@ -190,7 +190,7 @@ class _Peer(PythonMethod):
         if space.dim < self.least_dim:
             raise InputError(f"{self.name} needs {self.least_dim} or more variables that are not fixed")
         domain = codec_of(space).domain
-        if self.lists_levels and np.any(is_whole(domain) & (domain.high - domain.low >= _MOST_LISTED_LEVELS)):
+        if self.lists_levels and np.any(domain.is_whole & (domain.high - domain.low >= _MOST_LISTED_LEVELS)):
             raise InputError(
                 f"{self.name} lists every value of an integer, so the limit is {_MOST_LISTED_LEVELS:,}"
             )

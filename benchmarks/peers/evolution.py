@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, is_whole, search_box
+from benchmarks.peers.restarts import RESTARTS, Generations, Restarting, search_box
 from benchmarks.peers.threaded import driven
 from optimizer.arrays import Floats
 from optimizer.engine.ranking import split
@@ -32,7 +32,7 @@ def _evolution(
     run = functools.partial(
         differential_evolution,
         bounds=np.column_stack(search_box(domain, mean, spread)),
-        integrality=is_whole(domain),
+        integrality=domain.is_whole,
         popsize=size,
         maxiter=sys.maxsize,
         tol=_TOLERANCE,

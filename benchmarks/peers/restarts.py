@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.arrays import Flags, Floats
+from optimizer.arrays import Floats
 from optimizer.engine.encoding import nearest_numbers
 from optimizer.engine.protocol import Setting
 from optimizer.options import Option, flag
@@ -27,11 +27,6 @@ Driver = Callable[
 
 
 RESTARTS = (Option("restarts", True, flag, "when it stops, start anywhere with twice the population"),)
-
-
-def is_whole(domain: Domain) -> Flags:
-    """Which coordinates are whole numbers. A lattice on a log scale is searched as a real, and rounded."""
-    return (np.arange(domain.size) >= domain.reals) & ~domain.axes["log"]
 
 
 def search_box(domain: Domain, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:

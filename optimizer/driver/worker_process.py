@@ -60,8 +60,12 @@ def main() -> None:
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     sys.path[:], pickled = pickle.loads(inbox.get())
     objective = functools.cache(lambda: pickle.loads(pickled))
+
+    def evaluate(point: bytes) -> Any:
+        return objective()(pickle.loads(point))
+
     while True:
-        answer = reply(functools.partial(lambda point: objective()(pickle.loads(point)), inbox.get()))
+        answer = reply(functools.partial(evaluate, inbox.get()))
         sys.stdout.flush()
         pickle.dump(answer, replies)
         replies.flush()

@@ -50,6 +50,11 @@ class Domain:
         return np.append(np.zeros(self.reals, bool), self.levels == 2)[: self.normal]
 
     @cached_property
+    def is_whole(self) -> Flags:
+        """Which coordinates are whole numbers. Those of a lattice on a log scale are not."""
+        return (np.arange(self.size) >= self.reals) & ~self.axes["log"]
+
+    @cached_property
     def bounded(self) -> Flags:
         return np.isfinite(self.axes["high"] - self.axes["low"])
 
@@ -122,7 +127,7 @@ def default_start(domain: Domain, numbers: Floats | None = None) -> Start:
     else:
         mean = coordinates(domain, numbers)
     # Each level owns a cell, so k evenly spaced levels span k and not k - 1.
-    width = high - low + (~domain.axes["log"] & (np.arange(domain.size) >= domain.reals))
+    width = high - low + domain.is_whole
     spread = np.where(bounded, SPREAD_SHARE * width, np.maximum(1.0, SPREAD_SHARE * np.abs(mean)))
     # Where there is no range, a tiny start is all that tells the scale.
     is_tiny = ~bounded & ~domain.axes["log"] & (mean != 0) & (np.abs(mean) < 0.1) & (numbers is not None)
@@ -137,5 +142,4 @@ def restart_box(domain: Domain, start: Start) -> tuple[Floats, Floats]:
 
 def cell_box(domain: Domain, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Half a level wider, so that in an even draw the end values are as likely as the others."""
-    cells = 0.5 * ((np.arange(domain.size) >= domain.reals) & ~domain.axes["log"])
-    return low - cells, high + cells
+    return low - 0.5 * domain.is_whole, high + 0.5 * domain.is_whole

@@ -62,7 +62,7 @@ def number_of(distribution: Any, value: Any) -> float | None:
 def nearest_value(distribution: Any, number: float) -> Any:
     if isinstance(distribution, CategoricalDistribution):
         return distribution.to_external_repr(number)
-    axis = variable_of(distribution).axis()
     if distribution.step:
+        axis = variable_of(distribution).axis()
         number = axis.number(round(axis.level(number)))
     return distribution.to_external_repr(float(min(max(number, distribution.low), distribution.high)))

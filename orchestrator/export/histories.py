@@ -44,7 +44,7 @@ def histories(folder: Folder, cell: Cell, of_targets: bool = False) -> Iterator[
     for row in filter(lambda row: row["evaluations"], trials.to_pylist()):  # known constraints may allow none
         known = exact.get(row["trial"])
         evaluations, values = known or thinned.get(row["trial"], ([], []))
-        if not known and of_targets and len(row["reached_at"]) == len(GAPS):
+        if not known and of_targets:
             evaluations, values = _targets(cell, row["reached_at"])
         evaluations, values = np.append(evaluations, row["evaluations"]), np.append(values, row["best_f"])
         evaluations, values = _improvements(np.append(1, evaluations), np.append(np.inf, values))
