@@ -196,5 +196,8 @@ def test_labels_show_only_what_differs():
 @pytest.mark.parametrize(
     "file", sorted((Path(orchestrator.__file__).parent / "sweeps").rglob("*.toml")), ids=lambda f: f.stem
 )
-def test_the_shipped_sweep_files_plan(file):
+def test_the_shipped_sweep_files_plan(file, tmp_path, monkeypatch):
+    # Planning only looks for torch, which is too large to install for the tests.
+    (tmp_path / "torch.py").write_text("raise ImportError('planning must not import torch')")
+    monkeypatch.syspath_prepend(tmp_path)
     assert plan(Request(file)).cells
