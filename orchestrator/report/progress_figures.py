@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from benchmarks.trials.trace import TITLES
 from orchestrator.analysis.curves import Curves
@@ -34,7 +35,7 @@ def convergence(samples: list[Sample], traced: Traced, looks: Looks) -> Sheet:
     """The optimum is known for all of these, or for none."""
     groups = by_problem_and_dim(samples)
     is_gap = samples[0].cells[0].cell.f_optimum is not None
-    sheet, axes = panels(list(map(group_name, groups)), legend_of(looks))
+    sheet, axes = panels(list(map(group_name, groups)), _legend(looks))
     for panel, group in zip(axes, groups.values(), strict=True):
         _draw_quartiles(sheet, panel, group, traced, looks, "f_best")
         panel.set_ylabel("best f − f*" if is_gap else "best value")
@@ -55,8 +56,8 @@ def four_traces(group: list[Sample], traced: Traced, looks: Looks) -> Sheet | No
         return None
     titles = TITLES | ({} if group[0].cells[0].cell.f_optimum is None else {"f_mean": "f(m) − f*"})
     shown = {sample.variant for sample in group}
-    legend = legend_of({variant: look for variant, look in looks.items() if variant in shown})
-    sheet, axes = panels([titles[name] for name in names], legend, left=0.4, gap=0.42)
+    looks = {variant: look for variant, look in looks.items() if variant in shown}
+    sheet, axes = panels([titles[name] for name in names], _legend(looks), left=0.4, gap=0.42)
     for panel, name in zip(axes, names, strict=True):
         _draw_quartiles(sheet, panel, group, traced, looks, name)
         if name == "f_mean":
@@ -96,10 +97,17 @@ def _draw_quartiles(
 
 def _marked(looks: Looks, variant: str, position: int, count: int) -> dict[str, Any]:
     """A few markers on each line tell them apart in grey."""
-    sparse = (
-        {"markevery": (0.05 + 0.4 * position / count, 0.4)} if count <= MOST_WITH_BANDS else {"marker": ""}
+    return (
+        line_style(looks[variant]) | {"markevery": (0.05 + 0.4 * position / count, 0.4)} | _if_crowded(looks)
     )
-    return line_style(looks[variant]) | sparse
+
+
+def _legend(looks: Looks) -> list[Line2D]:
+    return legend_of(looks, **_if_crowded(looks))
+
+
+def _if_crowded(looks: Looks) -> dict[str, Any]:
+    return {"marker": ""} if len(looks) > MOST_WITH_BANDS else {}
 
 
 def _scale_values(axes: Sequence[Axes]) -> None:
@@ -122,7 +130,7 @@ def _scale_values(axes: Sequence[Axes]) -> None:
 
 def trials_solved(samples: list[Sample], looks: Looks) -> Sheet:
     groups = by_problem_and_dim(samples)
-    sheet, axes = panels(list(map(group_name, groups)), legend_of(looks))
+    sheet, axes = panels(list(map(group_name, groups)), _legend(looks))
     for panel, group in zip(axes, groups.values(), strict=True):
         first, last = (
             max(min(s.evaluations.min() for s in group), 1),
@@ -143,7 +151,7 @@ def trials_solved(samples: list[Sample], looks: Looks) -> Sheet:
 def targets_against_budget(folder: Folder, samples: list[Sample], looks: Looks) -> Sheet:
     """A panel for each dimension, over all problems."""
     dims = sorted({sample.dim for sample in samples})
-    sheet, axes = panels([f"N = {dim}" for dim in dims], legend_of(looks))
+    sheet, axes = panels([f"N = {dim}" for dim in dims], _legend(looks))
     for panel, dim in zip(axes, dims, strict=True):
         longest = max(sample.evaluations.max(initial=1) for sample in samples if sample.dim == dim)
         for position, variant in enumerate(looks):

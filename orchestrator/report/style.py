@@ -162,8 +162,10 @@ def line_style(look: Look) -> dict[str, Any]:
     return {"color": look.colour, "linestyle": look.dashes, "marker": look.marker}
 
 
-def legend_of(looks: Looks) -> list[Line2D]:
-    return [Line2D([], [], label=literal(label, 56), **line_style(look)) for label, look in looks.items()]
+def legend_of(looks: Looks, **style: Any) -> list[Line2D]:
+    return [
+        Line2D([], [], label=literal(label, 56), **line_style(look) | style) for label, look in looks.items()
+    ]
 
 
 def literal(text: str, width: int = 44, lines: int = 3) -> str:

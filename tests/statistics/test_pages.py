@@ -114,6 +114,17 @@ def test_a_stalled_variant_squashes_no_other(tmp_path):
     assert max(x for _, _, x, *_ in picture.figure.numbers) == 50_000
 
 
+@pytest.mark.parametrize(("count", "has_markers"), [(3, True), (11, False)])
+def test_a_legend_has_markers_only_if_the_curves_do(tmp_path, count, has_markers):
+    alphas = [0.01 * (1 + k) for k in range(count)]
+    sweep = planned(problem=["sphere-int"], dim=[4], trials=2, options={"alpha": alphas})
+    (figure,) = [
+        p.figure for p in sweep_page(stored(tmp_path, sweep), sweep).pictures if p.name == "convergence"
+    ]
+    lines = [*figure.axes[0].lines, *figure.legends[0].get_lines()]
+    assert {line.get_marker() != "" for line in lines} == {has_markers}
+
+
 def test_a_distribution_says_what_it_covers_and_ends_at_the_budget(here):
     (here / "mine.py").write_text(UNKNOWN_OPTIMUM)
     sweep = planned(problem=["mine.py:make", "onemax"], dim=[20], trials=6, budget=[150])
