@@ -13,7 +13,7 @@ from pathlib import Path
 
 from orchestrator.execution.inputs import Inputs, absolute, root_of
 from orchestrator.execution.witness import Testimony
-from orchestrator.plan.labels import cell_labels
+from orchestrator.plan.labels import cell_labels, listed
 from orchestrator.plan.sweep import Cell, Sweep
 from orchestrator.store.folder import Folder
 from orchestrator.store.provenance import Provenance, our_source, version_in
@@ -22,8 +22,6 @@ from orchestrator.usercode.contents import file_digest, meaning
 from orchestrator.usercode.sources import Code
 
 log = logging.getLogger(__name__)
-
-_NAMES_SHOWN = 5
 
 
 @dataclass
@@ -130,7 +128,7 @@ class Matching:
             if self._inputs.digest(absolute(key, root_of(code))) != digest
         ]
         if changed:
-            return _Candidate(planned, cell, then, f"{_listed(dict.fromkeys(changed))} changed", None)
+            return _Candidate(planned, cell, then, f"{listed(changed)} changed", None)
         return _Candidate(planned, cell, then, None, self._doubt(cell, then))
 
     def _doubt(self, cell: Cell, then: Provenance | None) -> str | None:
@@ -149,15 +147,15 @@ class Matching:
         if then.files and then.place != now.place:
             changed.append("the folder")
         if changed:
-            return f"{_listed(changed)} changed"
-        return f"only the workers have {_listed(then.remote_files)}" if then.remote_files else None
+            return f"{listed(changed)} changed"
+        return f"only the workers have {listed(then.remote_files)}" if then.remote_files else None
 
     def _grouped(self, reasons: Iterable[tuple[str | None, Cell]]) -> Iterable[tuple[str | None, str]]:
         groups: dict[str | None, dict[str, None]] = defaultdict(dict)
         for reason, cell in reasons:
             groups[reason][cell.id] = None
         labels = cell_labels(self._sweep.cells) if groups else {}
-        return [(reason, _listed(f"[{labels[id]}]" for id in ids)) for reason, ids in groups.items()]
+        return [(reason, listed(f"[{labels[id]}]" for id in ids)) for reason, ids in groups.items()]
 
 
 def _changed_sources(name: str, old: Code | None, new: Code | None) -> list[str]:
@@ -170,10 +168,3 @@ def _changed_sources(name: str, old: Code | None, new: Code | None) -> list[str]
 
     edited = [path for path, source in old.sources.items() if meaning(source) != now(path)]
     return edited or sorted(new.sources.keys() - old.sources.keys())
-
-
-def _listed(names: Iterable[str]) -> str:
-    every = list(names)
-    return ", ".join(every[:_NAMES_SHOWN]) + (
-        f" and {len(every) - _NAMES_SHOWN:,} more" if every[_NAMES_SHOWN:] else ""
-    )

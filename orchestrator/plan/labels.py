@@ -1,11 +1,18 @@
 """Names for cells that show only what differs between them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from optimizer import scaled
 from orchestrator.plan.sweep import Cell
+
+
+def listed(names: Iterable[str], most: int = 6, separator: str = ", ") -> str:
+    every = list(dict.fromkeys(names))
+    if len(every) > most:
+        return f"{separator.join(every[: most - 1])} and {len(every) - most + 1:,} more"
+    return " and ".join(filter(None, [separator.join(every[:-1]), *every[-1:]]))
 
 
 def show(value: Any, digits: int = 4) -> str:

@@ -7,14 +7,13 @@ from collections.abc import Iterable, Sequence
 
 from orchestrator.analysis.judgement import Judgement, Standing, Verdict, has_enough_trials
 from orchestrator.analysis.samples import Sample
-from orchestrator.plan.labels import show, value_order
+from orchestrator.plan.labels import listed, show, value_order
 from orchestrator.plan.sweep import Cell
 from orchestrator.report.text import (
     Table,
     counted,
     group_name,
     interval,
-    listed,
     number,
     p_value,
     share,

@@ -12,6 +12,7 @@ from orchestrator.analysis.judgement import Judgement, judge
 from orchestrator.analysis.results import CellResults, read_results
 from orchestrator.analysis.samples import Sample, by_problem_and_dim, samples_of
 from orchestrator.analysis.summary import summarize
+from orchestrator.plan.labels import listed
 from orchestrator.plan.narrowing import find_variant, narrowed
 from orchestrator.plan.sweep import Sweep
 from orchestrator.report import answer, plots, progress_figures
@@ -20,7 +21,7 @@ from orchestrator.report.page import Block, Page, Picture, Section
 from orchestrator.report.palette import Looks, looks_of
 from orchestrator.report.progress_figures import Traced, shown_length
 from orchestrator.report.sensitivity_section import sensitivity_section
-from orchestrator.report.text import Table, cell_table, counted, group_name, interval, listed, number, share
+from orchestrator.report.text import Table, cell_table, counted, group_name, interval, number, share
 from orchestrator.store.folder import Folder
 
 MOST_PANELS = 24

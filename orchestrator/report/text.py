@@ -56,13 +56,6 @@ def group_name(group: tuple[str, int]) -> str:
     return "{}, N = {}".format(*group)
 
 
-def listed(names: Iterable[str], most: int = 6, separator: str = ", ") -> str:
-    every = list(dict.fromkeys(names))
-    if len(every) > most:
-        return f"{separator.join(every[: most - 1])} and {len(every) - most + 1:,} more"
-    return " and ".join(filter(None, [separator.join(every[:-1]), *every[-1:]]))
-
-
 def inert(value: Any) -> Any:
     """For CSV: a spreadsheet would run text that starts like a formula."""
     return (
