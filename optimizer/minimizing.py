@@ -15,7 +15,7 @@ from optimizer.driver.search import Constraints, Search
 from optimizer.driver.tally import Callback, Result, Tally
 from optimizer.engine.run import step
 from optimizer.errors import InputError, is_number, sequential, whole_number
-from optimizer.spaces.codec import Point
+from optimizer.spaces.codec import Codec, Point
 from optimizer.spaces.space import Space, as_space, codec_of
 from optimizer.stops import Stop
 
@@ -86,7 +86,7 @@ def minimize(
         )
         if known is not None:
             _add_known(tally, known)
-        submit = _submitter(objective, count, executor, stack)
+        submit = _submitter(objective, search.codec, count, executor, stack)
         try:
             if kept:
                 kept.replay(tally)
@@ -98,9 +98,9 @@ def minimize(
             return tally.result(Stop.INTERRUPTED)
         except Exception as error:
             result = tally.result(Stop.ERROR)
-            with contextlib.suppress(AttributeError):
+            with contextlib.suppress(AttributeError):  # its class may be frozen
                 error.result = result  # type: ignore[attr-defined]
-            error.add_note(f"The best point so far is in this exception's `result`: {result}")
+                error.add_note(f"The best point so far is in this exception's `result`: {result}")
             raise
         return tally.result(tally.stop)
 
@@ -137,7 +137,7 @@ def _workers(workers: Any, executor: Any) -> int:
 
 
 def _submitter(
-    objective: Objective, workers: int, executor: Executor | None, stack: contextlib.ExitStack
+    objective: Objective, codec: Codec, workers: int, executor: Executor | None, stack: contextlib.ExitStack
 ) -> Submit:
     if executor is not None:
         return lambda point: executor.submit(objective, point)
@@ -145,7 +145,7 @@ def _submitter(
         return at_once(objective)
     from optimizer.driver.processes import Processes
 
-    return stack.enter_context(contextlib.closing(Processes(objective, workers))).submit
+    return stack.enter_context(contextlib.closing(Processes(objective, codec, workers))).submit
 
 
 def _add_known(tally: Tally, known: Any) -> None:

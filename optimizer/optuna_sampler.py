@@ -7,6 +7,7 @@ parameters or the constraints change, it begins a new search and goes through th
 import math
 import threading
 import zlib
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,19 @@ from optimizer.engine.proposer import Candidate
 from optimizer.engine.run import UNLIMITED
 from optimizer.errors import InputError
 from optimizer.spaces.domain import coordinates
-from optimizer.spaces.optuna_ranges import Distributions, Ranges, nearest_value, number_of, variable_of
+from optimizer.spaces.optuna_ranges import (
+    Distributions,
+    Ranges,
+    is_searchable,
+    nearest_value,
+    number_of,
+    variable_of,
+)
 from optimizer.spaces.space import Space
 
 __all__ = ["MarginSampler"]
+
+_MOST_REPEATS = 50  # in a row, before a trial is drawn at random
 
 
 class MarginSampler(BaseSampler):
@@ -47,7 +57,7 @@ class MarginSampler(BaseSampler):
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
         with self._lock:
             self._read(study, trial)
-            return {name: own for name, own in sorted(self._ranges.current.items()) if not own.single()}
+            return {name: own for name, own in sorted(self._ranges.current.items()) if is_searchable(own)}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: Distributions
@@ -69,7 +79,7 @@ class MarginSampler(BaseSampler):
     ) -> Any:
         """For a parameter that is new, or whose range in this trial lacks the value that was meant for it."""
         _check_single_objective(study)
-        if not isinstance(param_distribution, CategoricalDistribution):
+        if not isinstance(param_distribution, CategoricalDistribution) and is_searchable(param_distribution):
             with self._lock:
                 given = self._search.given(trial.number) if self._search else {}
                 if param_name in given:
@@ -125,7 +135,7 @@ class _StudySearch:
         self._search.begin()
         self._middle = nearest_numbers(self._domain, setting.start.mean)
         self._asked: dict[int, tuple[Candidate, dict[str, Any]]] = {}  # by the trial's number
-        self._told = 0
+        self._told, self._branches = 0, _Branches(set(space))
 
     def given(self, number: int) -> dict[str, Any]:
         return self._asked[number][1] if number in self._asked else {}
@@ -136,14 +146,20 @@ class _StudySearch:
             self._learn(trial, sign)
 
     def ask(self, number: int, running: list[FrozenTrial]) -> dict[str, Any]:
-        """Empty if every point has been tried."""
+        """Empty if it finds no point that has not been tried."""
         search = self._search
         others = (self._numbers(trial) for trial in running if trial.number not in self._asked)
         search.pending = [search.foreign(numbers) for numbers in others if numbers is not None]
         search.pending += [candidate for candidate, _ in self._asked.values()]
-        if candidate := search.ask():
+        for _ in range(_MOST_REPEATS):
+            if not (candidate := search.ask()):
+                break
             pairs = zip(self.space.items(), candidate.numbers.tolist(), strict=True)
-            self._asked[number] = candidate, {name: nearest_value(own, x) for (name, own), x in pairs}
+            given = {name: nearest_value(own, x) for (name, own), x in pairs}
+            if (returned := self._branches.find(given)) is None:
+                self._asked[number] = candidate, given
+                break
+            search.tell(candidate, *search.read(returned))
         return self.given(number)
 
     def _learn(self, trial: FrozenTrial, sign: float) -> None:
@@ -151,6 +167,7 @@ class _StudySearch:
         if trial.state == TrialState.COMPLETE and trial.value is not None:
             measured = trial.constraints  # Optuna takes one that is missing to hold
             returned = sign * trial.value, [measured.get(name, 0.0) for name in self.constraints]
+        self._branches.note(trial.params, returned)
         candidate, given = self._asked.pop(trial.number, (None, {}))
         # A queued trial's own values override ours.
         if candidate and all(given.get(name, value) == value for name, value in trial.params.items()):
@@ -167,6 +184,27 @@ class _StudySearch:
         if None in numbers or not self.space.keys() & trial.params.keys():
             return None
         return nearest_numbers(self._domain, coordinates(self._domain, np.array(numbers)))
+
+
+class _Branches:
+    """Results of trials that left some parameters out. A point that differs only in those would repeat one."""
+
+    def __init__(self, names: set[str]) -> None:
+        self._names, self._unseen = names, set(names)
+        self._results: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
+
+    def note(self, params: dict[str, Any], returned: Any) -> None:
+        params = {name: value for name, value in params.items() if name in self._names}
+        self._unseen -= params.keys()
+        # An earlier trial may be of an objective that did not yet have all the parameters.
+        if not self._unseen and params and params.keys() < self._names:
+            self._results[tuple(params)][repr(list(params.values()))] = returned
+
+    def find(self, point: dict[str, Any]) -> Any:
+        found = (
+            results.get(repr([point[name] for name in names])) for names, results in self._results.items()
+        )
+        return next((returned for returned in found if returned is not None), None)
 
 
 def _middle(distribution: Any) -> Any:

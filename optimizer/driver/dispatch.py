@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
+from optimizer.arrays import Floats
 from optimizer.driver.journal import Entry, Journal
 from optimizer.driver.tally import Tally
 from optimizer.engine.proposer import Candidate
@@ -37,6 +38,7 @@ class Dispatch:
         self._submit, self._workers = submit, workers
         self._unfinished = list(self._search.pending)  # when the journal's run was killed
         self._running: dict[Future[Any], tuple[Candidate, float]] = {}
+        self._unwatched: list[tuple[Floats, float]] = []
         self._longest, self._deaths = 0.0, 0
 
     def run(self) -> None:
@@ -44,7 +46,9 @@ class Dispatch:
         try:
             try:
                 while self._fill():
-                    self._take(self._wait(None))
+                    # However long the first result takes, a run without one would be of no use.
+                    self._take(self._wait(self._tally.seconds_left if self._longest else None))
+                    self._tally.check_clock()
             except Exception:
                 self._wind_down(self._grace, quietly=True)
                 raise
@@ -65,32 +69,42 @@ class Dispatch:
                 break
             self._running[self._submit(search.codec.point(candidate.numbers))] = candidate, time.monotonic()
             # Asking may be slow, and a result must not wait long for the journal.
-            if self._workers > 1 and any(future.done() for future in self._running):
-                self._take(self._wait(0.0))
+            if self._workers > 1:
+                self._take(self._done())
         return bool(self._running) and not self._tally.stop
 
     def _wait(self, seconds: float | None) -> list["Future[Any]"]:
-        if not any(future.done() for future in self._running):
+        if not self._done():
             wait(self._running, seconds, FIRST_COMPLETED)
+        return self._done()
+
+    def _done(self) -> list["Future[Any]"]:
         return [future for future in self._running if future.done()]
 
     def _wind_down(self, seconds: float, quietly: bool) -> None:
         deadline = time.monotonic() + seconds
-        while self._running and (done := self._wait(max(deadline - time.monotonic(), 0.0))):
+        while (done := self._wait(max(deadline - time.monotonic(), 0.0))) or self._unwatched:
             with contextlib.suppress(*[Exception] * quietly):
                 self._take(done)
 
     def _take(self, done: list["Future[Any]"]) -> None:
-        for future in done:
-            candidate, began = self._running.pop(future)
-            self._longest = max(self._longest, time.monotonic() - began)
-            value, measured = self._search.read(self._result(future, candidate))
-            try:
-                if self._journal:
-                    self._journal.keep(Entry(candidate.numbers, value, measured, self._search.asked))
-            finally:
-                self._tally.take(candidate, value, measured)
-            self._tally.watch(candidate.numbers, value)
+        """The callback may be slow, so whatever has come in goes into the journal before each call of it."""
+        while done or self._unwatched:
+            for future in done:
+                self._record(future)
+            self._tally.watch(*self._unwatched.pop(0))
+            done = self._done() if self._unwatched else []
+
+    def _record(self, future: "Future[Any]") -> None:
+        candidate, began = self._running.pop(future)
+        self._longest = max(self._longest, time.monotonic() - began)
+        value, measured = self._search.read(self._result(future, candidate))
+        try:
+            if self._journal:
+                self._journal.keep(Entry(candidate.numbers, value, measured, self._search.asked))
+        finally:
+            self._tally.take(candidate, value, measured)
+        self._unwatched.append((candidate.numbers, value))
 
     def _result(self, future: "Future[Any]", candidate: Candidate) -> Any:
         try:

@@ -6,21 +6,27 @@ options or marginlab have changed, the rest of the file counts as foreign points
 """
 
 import contextlib
+import functools
 import json
+import logging
 import math
 import os
 import time
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optimizer.arrays import Floats
+from optimizer.driver.locking import locked
 from optimizer.driver.tally import Tally
 from optimizer.errors import InputError
 from optimizer.spaces.codec import Codec
 from optimizer.spaces.text import jsonable, jsonable_point
 from optimizer.spaces.variables import Choice
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 _KEY = "marginlab.journal"
@@ -39,7 +45,7 @@ class Journal:
         """`seed` is for a new file; afterwards the attribute is the file's."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"journal must be a file's path, not {path!r}")
-        self._path, self._codec, self._synced = Path(path), codec, -math.inf
+        self._path, self._codec, self._synced = Path(path).expanduser(), codec, -math.inf
         self.seed, self.entries = seed, list[Entry]()
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -47,7 +53,8 @@ class Journal:
         except OSError as error:
             raise InputError(f"the journal {path} cannot be written: {error.strerror}") from None
         try:
-            self._lock()
+            if not locked(self._file):
+                raise InputError(f"the journal {path} is in use by another run")
             self._read()
         except BaseException:
             self._file.close()
@@ -59,10 +66,18 @@ class Journal:
             while is_same_run and search.asked < entry.asked and not search.run.stop:
                 is_same_run = not (search.pending and search.is_sequential) and search.ask() is not None
             candidate = next((c for c in search.pending if (c.numbers == entry.numbers).all()), None)
-            if candidate is None:
+            result = search.read((entry.value, entry.constraints))
+            if candidate:
+                tally.take(candidate, *result)
+            else:
                 is_same_run = False
-                search.pending.append(candidate := search.foreign(entry.numbers))
-            tally.take(candidate, *search.read((entry.value, entry.constraints)))
+                tally.take_foreign(entry.numbers, *result)
+        if not is_same_run:
+            log.warning(
+                "%s asks for other points than the journal %s has, so it begins anew, with those as known ones",
+                search.name,
+                self._path,
+            )
 
     def keep(self, entry: Entry) -> None:
         self._write(
@@ -89,18 +104,6 @@ class Journal:
         with contextlib.suppress(OSError):  # not every file system can
             os.fsync(self._file.fileno())
         self._synced = time.monotonic()
-
-    def _lock(self) -> None:
-        # Unlike flock's, this lock is not inherited by children that might outlive us.
-        with contextlib.suppress(ImportError):
-            import fcntl
-
-            try:
-                fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise InputError(f"the journal {self._path} is in use by another run") from None
-            except OSError:
-                pass  # a network disk may have no locks
 
     def _read(self) -> None:
         self._file.seek(0)
@@ -162,12 +165,23 @@ def _described(codec: Codec) -> list[dict[str, Any]]:
             "kind": axis.kind.name.lower(),
         }
         if isinstance(variable, Choice):
-            entry["values"] = jsonable(variable.values)
+            entry["values"] = _identity(variable.values)
         else:
             entry |= {"low": _strict(axis.number(axis.low)), "high": _strict(axis.number(axis.high))}
             entry |= {"log": bool(axis.log), "step": axis.stride / axis.divisor if axis.kind else None}
         described.append(entry)
     return described
+
+
+def _identity(choice: Any) -> Any:
+    """What tells it from other choices, and is the same in every process."""
+    if isinstance(choice, functools.partial):
+        return _identity([choice.func, *choice.args, choice.keywords])
+    if isinstance(choice, Mapping):
+        return {str(jsonable(key)): _identity(value) for key, value in choice.items()}
+    if isinstance(choice, Set):
+        return sorted(map(_identity, choice), key=str)
+    return list(map(_identity, choice)) if isinstance(choice, list | tuple) else jsonable(choice)
 
 
 def _strict(number: float) -> float | str:

@@ -8,7 +8,6 @@ import contextlib
 import os
 import pickle
 import queue
-import signal
 import subprocess
 import sys
 import threading
@@ -16,11 +15,10 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import cloudpickle
-
-from optimizer.driver import worker_process
+from optimizer.driver import guard_process, worker_process
 from optimizer.errors import InputError, WorkerDied
-from optimizer.spaces.codec import Point
+from optimizer.spaces.codec import Codec, Point
+from optimizer.spaces.variables import Choice
 
 THREAD_COUNTS = (
     "OMP_NUM_THREADS",
@@ -32,12 +30,15 @@ THREAD_COUNTS = (
 
 
 class Processes:
-    def __init__(self, objective: Callable[[Point], Any], count: int) -> None:
+    def __init__(self, objective: Callable[[Point], Any], codec: Codec, count: int) -> None:
+        named = zip(codec.names or (), codec.variables, strict=False)
+        self._choices = {name: variable for name, variable in named if isinstance(variable, Choice)}
         try:
-            self._greeting = pickle.dumps((sys.path, cloudpickle.dumps(objective)))
+            values = {name: choice.values for name, choice in self._choices.items()}
+            self._greeting = worker_process.packed(objective, values)
         except Exception as error:
             raise InputError(
-                f"the objective cannot be sent to other processes: {error}. "
+                f"the objective or a choice cannot be sent to other processes: {error}. "
                 "Make such things inside it, or pass executor=ThreadPoolExecutor(…)"
             ) from None
         share = str(max((os.cpu_count() or 1) // count, 1))
@@ -46,18 +47,23 @@ class Processes:
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._alive: set[Any] = set()
         self._lock, self._is_closed = threading.Lock(), False
+        self._guard = _started("-I", "-S", guard_process.__file__, bufsize=0)
 
     def submit(self, point: Point) -> "Future[Any]":
-        return self._threads.submit(self._evaluate, cloudpickle.dumps(point))
+        if self._choices:
+            point = point | {name: choice.position(point[name]) for name, choice in self._choices.items()}
+        return self._threads.submit(self._evaluate, pickle.dumps(point))
 
     def close(self) -> None:
         with self._lock:
             self._is_closed = True
             for process in self._alive:
-                _kill(process)
+                guard_process.end(process.pid)
         self._threads.shutdown(cancel_futures=True)
         for process in list(self._alive):
             self._bury(process)
+        with self._guard:
+            self._guard.kill()
 
     def _evaluate(self, point: bytes) -> Any:
         process, messages = self._idle_process(), [point]
@@ -84,28 +90,27 @@ class Processes:
         with self._lock:
             if self._is_closed:
                 raise WorkerDied("the run is over")
-            # In a session of its own, so that Ctrl-C reaches only us, and its children can be ended with it.
-            process = subprocess.Popen(
-                [sys.executable, "-P", worker_process.__file__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=self._environment,
-                start_new_session=True,
-            )
+            process = _started("-P", worker_process.__file__, stdout=subprocess.PIPE, env=self._environment)
             self._alive.add(process)
+            self._tell_guard()
         return process
 
     def _bury(self, process: Any) -> int:
         with self._lock:
+            guard_process.end(process.pid)
             self._alive.discard(process)
-            _kill(process)
+            self._tell_guard()
         with contextlib.suppress(OSError), process:  # closes the pipes
             pass
         return process.wait()
 
+    def _tell_guard(self) -> None:
+        with contextlib.suppress(OSError):
+            self._guard.stdin.write(" ".join(str(process.pid) for process in self._alive).encode() + b"\n")
 
-def _kill(process: Any) -> None:
-    with contextlib.suppress(OSError):
-        if hasattr(os, "killpg"):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
+
+def _started(*arguments: str, **keywords: Any) -> Any:
+    """In a session of its own, so that Ctrl-C reaches only us, and its descendants can be found."""
+    return subprocess.Popen(
+        [sys.executable, *arguments], stdin=subprocess.PIPE, start_new_session=True, **keywords
+    )

@@ -6,6 +6,7 @@ As long as a search `is_plain`, its caller may use `step` on its run instead, wh
 
 import importlib
 import math
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -48,6 +49,7 @@ class Search:
         self._constraints, self._checks = constraints, 0
         self._least_rejected: tuple[float, Floats] | None = None
         self._proposer: Proposer | None = None
+        self._at_hand: dict[bytes, tuple[float, Floats]] = {}  # results of foreign points, by their numbers
 
     def begin(self) -> None:
         """Draw the first candidate. For an optimizer in Python that may take any time."""
@@ -79,12 +81,15 @@ class Search:
         patience = _PATIENCE * (1 + run.domain.size / 10) * (_ONCE_FEASIBLE if has_feasible else 1)
         while candidate := proposer.propose(self.pending):
             candidate.known = self._known(candidate.numbers)
-            if (candidate.known <= 0).all():
+            was_running = not run.stop
+            if not (candidate.known <= 0).all():
+                self._reject(candidate)
+            elif result := self._at_hand.pop(candidate.numbers.tobytes(), None):
+                self._take(candidate, *result)
+            else:
                 self.pending.append(candidate)
                 self.asked += 1
                 return candidate
-            was_running = not run.stop
-            self._reject(candidate)
             if self._checks > patience or (run.stop and was_running) or run.domain.size == 0:
                 break
         if not has_feasible:
@@ -110,11 +115,20 @@ class Search:
         return self._take(candidate, value, measured)
 
     def add(self, numbers: Floats, value: float, measured: Floats) -> Evaluation:
-        """Take a result that was not asked for. It is not counted."""
+        """Take a result that was not asked for. It is not counted, and serves if the method asks for that point."""
+        self._at_hand[numbers.tobytes()] = value, measured
         return self._take(self.foreign(numbers), value, measured)
 
     def foreign(self, numbers: Floats) -> Candidate:
         return Candidate(coordinates(self.run.domain, numbers), numbers, None, self._known(numbers))
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle  # for a lambda
+
+        return vars(self) | {"_constraints": cloudpickle.dumps(self._constraints)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _constraints=pickle.loads(state["_constraints"]))
 
     def _take(self, candidate: Candidate, value: float, measured: Floats) -> Evaluation:
         run, proposer = self.run, self._leave_plain_path()

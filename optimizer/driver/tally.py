@@ -1,6 +1,7 @@
 """What `minimize` does with each result: the history, the callback, the clock and the progress bar."""
 
 import math
+import threading
 import time
 from array import array
 from collections.abc import Callable
@@ -72,9 +73,18 @@ class Tally:
             self._best_known = self.search.run.best_f
 
     def take(self, candidate: Candidate, value: float, measured: Floats) -> None:
+        self._note(candidate, value, measured)
+        self.search.tell(candidate, self.sign * value, measured)
+
+    def take_foreign(self, numbers: Floats, value: float, measured: Floats) -> None:
+        """Like a known result, but it costs budget."""
+        self._note(self.search.foreign(numbers), value, measured)
+        self.search.run.evaluations += 1
+        self.search.add(numbers, self.sign * value, measured)
+
+    def _note(self, candidate: Candidate, value: float, measured: Floats) -> None:
         is_feasible = (candidate.known <= 0).all() and (measured <= 0).all()
         self.values.append(self.sign * value if is_feasible else math.inf)
-        self.search.tell(candidate, self.sign * value, measured)
 
     def watch(self, numbers: Floats, value: float) -> int:
         """Call it after each new result. It returns the `Stop`."""
@@ -84,9 +94,16 @@ class Tally:
         # A new copy of the point, since the objective may have overwritten its own.
         if self._callback and self._callback(self.search.codec.point(numbers), value) and not self.stop:
             self._stop = Stop.CALLBACK
+        self.check_clock()
+        return self.stop
+
+    @property
+    def seconds_left(self) -> float:
+        return min(max(self._deadline - time.monotonic(), 0.0), threading.TIMEOUT_MAX)
+
+    def check_clock(self) -> None:
         if not self.stop and time.monotonic() >= self._deadline:
             self._stop = Stop.TIME_LIMIT
-        return self.stop
 
     def close(self) -> None:
         if self._bar is not None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 
+from optimizer.errors import InputError
 from optimizer.spaces.variables import Categorical, Integer, Real, Variable
 
 Distributions = dict[str, BaseDistribution]
@@ -38,6 +39,15 @@ def _hull(old: Any, new: Any) -> BaseDistribution:
     if old.step != step or (step and abs(math.remainder(new.low - old.low, step)) > 1e-8 * step):
         step = 1 if isinstance(new, IntDistribution) else None
     return type(new)(min(old.low, new.low), max(old.high, new.high), log=new.log, step=step)
+
+
+def is_searchable(distribution: BaseDistribution) -> bool:
+    """Not if it has one value, or a range past our limits, such as that of a 64-bit seed."""
+    try:
+        variable_of(distribution).axis()
+    except InputError:
+        return False
+    return not distribution.single()
 
 
 def variable_of(distribution: Any) -> Variable:

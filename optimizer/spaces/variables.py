@@ -195,10 +195,10 @@ class Choice(Variable):
 
     def position(self, value: Any) -> int | None:
         value = plain(value)
-        # Identity first, so that True is told from 1.
+        # Identity first and then the type, so that 1 is told from True and from 1.0.
         matches = [i for i, known in enumerate(self.values) if known is value]
         matches = matches or [i for i, known in enumerate(self.values) if _equal(known, value)]
-        return matches[0] if matches else None
+        return min(matches, key=lambda i: type(self.values[i]) is not type(value), default=None)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({list(self.values)!r})"

@@ -259,7 +259,9 @@ def test_the_active_update_is_arnold_and_hansens():
 
 
 def test_a_constrained_optimizer_pickles_exactly_at_any_moment():
-    steady, paused = (create("auto", MIXED, seed=1, budget=200) for _ in range(2))
+    steady, paused = (
+        create("auto", MIXED, seed=1, budget=200, constraints=lambda x: [x[1] - 2]) for _ in range(2)
+    )
     for _ in range(150):
         paused = pickle.loads(pickle.dumps(paused))
         np.testing.assert_array_equal(x := steady.ask(), paused.ask())

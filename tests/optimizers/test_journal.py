@@ -1,5 +1,6 @@
 """`journal` and `known`: evaluations from before this call."""
 
+import functools
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -59,6 +60,45 @@ def test_a_changed_call_keeps_what_was_found_and_repeats_nothing(path, change):
     assert len(objective.points) == second.evaluations == 60
     assert "optimizer" in change or len({repr(p) for p in objective.points}) == 60
     np.testing.assert_array_equal(second.history[:30], first.history)
+
+
+def test_a_lost_line_is_the_only_evaluation_that_an_own_optimizer_repeats(path, caplog):
+    class Walk:
+        def __init__(self, space, seed):
+            self.x = 0.0
+
+        def ask(self):
+            return [self.x]
+
+        def tell(self, x, value):
+            self.x += value
+
+    objective, space = Counted(lambda x: 1.0), Space([Real(0, 99)])
+    minimize(objective, space, 10, optimizer=Walk, journal=path)
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[:4] + lines[5:]))
+    minimize(objective, space, 12, optimizer=Walk, journal=path)
+    assert np.ravel(objective.points).tolist() == [*range(10), 3, 10, 11] and "begins anew" in caplog.text
+
+
+def test_choices_are_told_apart_by_what_they_hold(path):
+    def space(base, *members):
+        return Space({"f": Categorical([functools.partial(pow, base), {"of": set(members)}])})
+
+    minimize(len, space(2, 0, 8), 1, journal=path)
+    assert repr({0, 8}) != repr({8, 0}) and minimize(len, space(2, 8, 0), 2, journal=path).evaluations == 2
+    with pytest.raises(ValueError, match="another space"):
+        minimize(len, space(3, 0, 8), 2, journal=path)
+
+
+def test_it_stays_locked_when_the_callback_reads_it(path, monkeypatch):
+    def callback(x, value):
+        assert path.read_text()
+        minimize(bowl, SPACE, 2, journal=path)
+
+    monkeypatch.setenv("HOME", str(path.parent))
+    with pytest.raises(ValueError, match="in use by another run"):
+        minimize(bowl, SPACE, 2, journal=f"~/{path.name}", callback=callback)
 
 
 def test_the_format_is_strict_json_with_a_version(path):

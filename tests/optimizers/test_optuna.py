@@ -90,6 +90,27 @@ def test_branches_and_ranges_may_change_between_trials():
     assert studied(objective, 150).best_value < 1e-2
 
 
+def test_a_branch_is_not_run_again_for_parameters_that_it_lacks():
+    def objective(trial):
+        if trial.suggest_categorical("branch", ["a", "b"]) == "a":
+            return abs(trial.suggest_int("k", 1, 30) - 17) + abs(trial.suggest_int("p", 1, 9) - 7)
+        return 5 + trial.suggest_float("x", 0, 1) + trial.suggest_float("y", 0, 1)
+
+    study = studied(objective, 100)
+    assert study.best_value == 0 and len({repr(trial.params) for trial in study.trials}) > 95
+
+
+def test_a_parameter_that_is_added_later_is_searched_at_the_old_best():
+    study = studied(lambda trial: abs(trial.suggest_int("k", 0, 4) - 2) + 1, 5)
+    study.optimize(lambda t: abs(t.suggest_int("k", 0, 4) - 2) + (t.suggest_float("x", 0, 1) - 0.8) ** 2, 40)
+    assert study.best_value < 1e-4
+
+
+def test_a_range_past_our_limits_is_drawn_at_random():
+    study = studied(lambda t: t.suggest_int("seed", 0, 2**62) * 0 + (t.suggest_float("x", 0, 4) - 1) ** 2, 20)
+    assert study.best_value < 1e-3 and len({trial.params["seed"] for trial in study.trials}) == 20
+
+
 def test_a_range_that_has_moved_is_searched_afresh():
     study = studied(lambda trial: (trial.suggest_float("x", 0, 10) - 3) ** 2 + 100, 20)
     study.optimize(lambda trial: (trial.suggest_float("x", 20, 30) - 27) ** 2, 30)

@@ -1,5 +1,6 @@
 """Ask and tell with many points at a time."""
 
+import json
 import pickle
 
 import numpy as np
@@ -112,3 +113,10 @@ def test_more_workers_reach_the_target_sooner_on_a_simulated_clock(name, workers
         np.median([time_to_target(name, problem, n, seed) for seed in range(3)]) for n in (1, workers)
     )
     assert one > gain * many
+
+
+def test_a_copy_of_a_choice_is_told_from_an_equal_one_of_another_type():
+    search = create("auto", Space({"share": Categorical([1, 1.0, True])}), seed=0)
+    for point in search.ask(3):
+        search.tell(json.loads(json.dumps(point)), 0.0)
+    assert search.stop_reason == "exhausted"

@@ -16,7 +16,7 @@ import psutil
 import pytest
 from driving import PATIENCE, is_alive, wait_for
 
-from optimizer import Binary, Integer, Real, Space, minimize
+from optimizer import Binary, Categorical, Integer, Real, Space, minimize
 
 SPACE = Space([Real(-3, 5), Real(-3, 5), Integer(-9, 9)])
 PROGRAM = """
@@ -38,7 +38,7 @@ print(result.stop_reason, result.evaluations)
 def no_process_is_left():
     before = set(psutil.Process().children())
     yield
-    assert not [p for p in set(psutil.Process().children()) - before if "worker_process" in str(p.cmdline())]
+    assert not [p for p in set(psutil.Process().children()) - before if "_process.py" in str(p.cmdline())]
 
 
 def lines(path):
@@ -92,6 +92,71 @@ def test_an_exception_loses_no_finished_evaluation(here):
     assert (caught.value.result.evaluations, caught.value.result.f) == (len(values), min(values))
 
 
+def test_an_exception_arrives_as_it_was_raised():
+    class Failure(Exception):
+        def __init__(self, step, code):
+            super().__init__(f"step {step} gave {code}")
+            self.code = code
+
+    def objective(x):
+        raise Failure(3, code=7)
+
+    with pytest.raises(Failure) as caught:
+        minimize(objective, SPACE, 5, workers=2)
+    assert (str(caught.value), caught.value.code) == ("step 3 gave 7", 7)
+    assert "in objective" in caught.value.__notes__[0]
+
+
+def test_a_worker_that_exits_says_why(capfd):
+    minimize(lambda x: sys.exit("no licence"), SPACE, 1, workers=2)
+    assert "SystemExit: no licence" in capfd.readouterr().err
+
+
+def test_a_choice_is_the_very_object_that_the_objective_knows():
+    prices = {object(): price for price in (3, 1, 2)}
+    result = minimize(lambda p: prices[p["part"]], Space({"part": Categorical(prices)}), workers=2)
+    assert prices[result.x["part"]] == result.f == 1
+
+
+def test_an_objective_in_a_script_may_start_a_pool():
+    program = """
+import multiprocessing
+from optimizer import Integer, Space, minimize
+
+def square(number):
+    return number**2
+
+def objective(x):
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        return sum(pool.map(square, x))
+
+print(minimize(objective, Space([Integer(2, 3)] * 2), workers=2).f)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], timeout=PATIENCE) == b"8.0\n"
+
+
+def test_the_time_limit_ends_the_wait_for_an_evaluation_that_hangs():
+    calls, is_over = iter(range(100)), threading.Event()
+    with ThreadPoolExecutor(2) as pool:
+        result = minimize(
+            lambda x: next(calls) or is_over.wait(PATIENCE), SPACE, 4, executor=pool, time_limit=0.5
+        )
+        is_over.set()
+    assert result.stop_reason == "time_limit" and result.evaluations < 4
+
+
+def test_results_do_not_queue_behind_the_callback(here):
+    together, kept = threading.Barrier(4), []
+
+    def callback(x, value):
+        kept.append(len(lines(here / "run")) - 1)
+        pool.shutdown()  # as slow as the last evaluation
+
+    with ThreadPoolExecutor(4) as pool:
+        minimize(lambda x: together.wait(PATIENCE), SPACE, 4, executor=pool, journal="run", callback=callback)
+    assert kept[1:] == [4, 4, 4]
+
+
 def test_what_cannot_run_on_workers_is_refused():
     lock = threading.Lock()
     with pytest.raises(ValueError, match="cannot be sent to other processes"):
@@ -132,6 +197,28 @@ def test_a_run_that_is_killed_five_times_spends_its_budget_and_repeats_nothing(h
     )
 
 
+def test_a_kill_ends_workers_that_never_yield_and_children_in_other_groups(here):
+    program = """
+import subprocess
+from optimizer import Real, Space, minimize
+
+def objective(x):
+    subprocess.Popen(["sleep", "1000"], process_group=0)
+    with open("calls", "a") as calls:
+        print(x, file=calls)
+    return sum(range(10**15))
+
+minimize(objective, Space([Real(0, 1)]), workers=2)
+"""
+    process = psutil.Popen([sys.executable, "-c", program])
+    wait_for(lambda: len(lines(here / "calls")) == 2)
+    family = process.children(recursive=True)
+    assert [member.name() for member in family].count("sleep") == 2
+    process.kill()
+    process.wait()
+    wait_for(lambda: not any(map(is_alive, family)))
+
+
 def test_ctrl_c_returns_the_result_and_a_second_run_cannot_take_the_journal(here):
     process, workers = started(here, 0.5, 4)
     with pytest.raises(ValueError, match="in use by another run"):
@@ -139,3 +226,9 @@ def test_ctrl_c_returns_the_result_and_a_second_run_cannot_take_the_journal(here
     process.send_signal(signal.SIGINT)
     assert process.communicate()[0] == f"interrupted {len(lines(here / 'run.jsonl')) - 1}\n"
     assert workers and not any(map(is_alive, workers))
+
+
+def test_a_forked_child_does_not_keep_the_journal_locked(here):
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+        for budget in (2, 4):
+            assert minimize(np.linalg.norm, SPACE, budget, executor=pool, journal="run").evaluations == budget
