@@ -36,6 +36,7 @@ class Dispatch:
     def __init__(self, tally: Tally, journal: Journal | None, submit: Submit, workers: int) -> None:
         self._tally, self._search, self._journal = tally, tally.search, journal
         self._submit, self._workers = submit, workers
+        self._search.deadline = tally.deadline
         self._unfinished = list(self._search.pending)  # when the journal's run was killed
         self._running: dict[Future[Any], tuple[Candidate, float]] = {}
         self._unwatched: list[tuple[Floats, float]] = []

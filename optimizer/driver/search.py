@@ -7,6 +7,7 @@ As long as a search `is_plain`, its caller may use `step` on its run instead, wh
 import importlib
 import math
 import pickle
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,8 @@ class Search:
         self.name, self.is_sequential = method.name, method.is_sequential
         self.pending: list[Candidate] = []
         self.asked = 0
+        self.deadline = math.inf  # of the search for a point that meets the known constraints
+        self._is_satisfiable = constraints is None  # or some point has met them
         self._module, self._setting = method.proposer, setting
         self._constraints, self._checks = constraints, 0
         self._least_rejected: tuple[float, Floats] | None = None
@@ -77,8 +80,7 @@ class Search:
     def ask(self) -> Candidate | None:
         """One more pending point, which meets the known constraints. None if there is none to be had."""
         run, proposer, self._checks = self.run, self._leave_plain_path(), 0
-        has_feasible = self.asked or not math.isnan(run.violation)
-        patience = _PATIENCE * (1 + run.domain.size / 10) * (_ONCE_FEASIBLE if has_feasible else 1)
+        patience = _PATIENCE * (1 + run.domain.size / 10) * (_ONCE_FEASIBLE if self._is_satisfiable else 1)
         while candidate := proposer.propose(self.pending):
             candidate.known = self._known(candidate.numbers)
             was_running = not run.stop
@@ -88,11 +90,14 @@ class Search:
                 self._take(candidate, *result)
             else:
                 self.pending.append(candidate)
-                self.asked += 1
+                self.asked, self._is_satisfiable = self.asked + 1, True
                 return candidate
             if self._checks > patience or (run.stop and was_running) or run.domain.size == 0:
                 break
-        if not has_feasible:
+            if time.monotonic() >= self.deadline:
+                run.stop = run.stop or Stop.TIME_LIMIT
+                return None
+        if not self._is_satisfiable:
             run.stop = Stop.INFEASIBLE
         elif not (run.stop or self.pending):
             run.stop = Stop.EXHAUSTED
@@ -133,6 +138,7 @@ class Search:
     def _take(self, candidate: Candidate, value: float, measured: Floats) -> Evaluation:
         run, proposer = self.run, self._leave_plain_path()
         evaluation = self.ranking.judge(value, candidate.known, measured)
+        self._is_satisfiable = self._is_satisfiable or bool((candidate.known <= 0).all())
         run.numbers = candidate.numbers
         # The score comes first, so that Ctrl-C loses nothing, but its stop must wait until the method has learnt.
         stop = run.stop

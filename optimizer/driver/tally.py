@@ -55,7 +55,7 @@ class Tally:
         self.values = array("d")  # as the search has them; infinite where a point is infeasible
         self.is_watched = bool(callback or time_limit or progress)
         self._callback, self._stop = callback, Stop.RUNNING
-        self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self._best_known = math.nan
         self._bar: Any = None
         if progress:
@@ -99,10 +99,10 @@ class Tally:
 
     @property
     def seconds_left(self) -> float:
-        return min(max(self._deadline - time.monotonic(), 0.0), threading.TIMEOUT_MAX)
+        return min(max(self.deadline - time.monotonic(), 0.0), threading.TIMEOUT_MAX)
 
     def check_clock(self) -> None:
-        if not self.stop and time.monotonic() >= self._deadline:
+        if not self.stop and time.monotonic() >= self.deadline:
             self._stop = Stop.TIME_LIMIT
 
     def close(self) -> None:

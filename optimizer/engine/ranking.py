@@ -38,6 +38,8 @@ class Ranking:
 
     def read_known(self, returned: Any) -> Floats:
         constraints = _numbers(returned, "the function `constraints`")
+        if len(constraints) == 1 and math.isnan(constraints[0]):  # a failure may come as a bare NaN
+            return np.full(self.known or 1, np.nan)
         if self.known not in (None, len(constraints)):
             raise InputError(f"`constraints` gave {len(constraints)} numbers, and {self.known} before")
         self.known = len(constraints)
@@ -56,7 +58,7 @@ class Ranking:
 
     def judge(self, value: float, known: Floats, measured: Floats | None) -> Evaluation:
         """`measured` is None if the objective was not called."""
-        if not self.is_constrained:
+        if not (len(known) or self.measured):
             return unconstrained(value)
         constraints = np.full(len(known) + (self.measured or 0), np.nan)
         constraints[: len(known)] = known
@@ -64,14 +66,15 @@ class Ranking:
             constraints[len(known) :] = measured
         self._note_units(constraints)
         excess = np.maximum(known if measured is None else constraints, 0.0)
+        # Breaking a known constraint is worse than breaking any measured ones.
+        tier, counted = (3, len(known)) if (known > 0).any() else (1, len(excess))
         if not excess.any():
             return _evaluation(_squeezed(value), value, constraints, 0.0)
         with np.errstate(over="ignore"):
-            violation, relative = excess.sum(), (excess / self._units[: len(excess)]).sum()
+            violation, relative = excess.sum(), (excess[:counted] / self._units[:counted]).sum()
         if not relative < math.inf:
             return _evaluation(math.inf, value, constraints, violation if violation > 0 else math.inf)
-        # Breaking a known constraint is worse than breaking any measured ones.
-        level = 1 + _EXPONENTS * (3 if measured is None else 1) + math.log(max(relative, 1e-320))
+        level = 1 + _EXPONENTS * tier + math.log(max(relative, 1e-320))
         return _evaluation(INFEASIBLE * level, value, constraints, float(violation))
 
     def _note_units(self, constraints: Floats) -> None:

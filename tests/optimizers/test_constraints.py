@@ -87,6 +87,21 @@ def test_known_constraints_that_nothing_meets_end_the_run(ours, monkeypatch):
     assert sphere(result.x) < 0.1
 
 
+def test_an_earlier_point_that_breaks_a_known_constraint_changes_nothing(ours, monkeypatch):
+    monkeypatch.setattr(search, "_PATIENCE", 500)
+    known = [(np.zeros(len(ours.space)), 0.0)]
+    result = ours.run(sphere, 40, constraints=at_least_three, known=known)
+    assert result.feasible and result.evaluations == 40
+    assert (
+        ours.run(pytest.fail, constraints=lambda x: [1 + sphere(x)], known=known).stop_reason == "infeasible"
+    )
+
+
+def test_the_time_limit_ends_the_search_for_a_feasible_point(ours):
+    result = ours.run(pytest.fail, constraints=lambda x: [1 + sphere(x)], time_limit=1e-9)
+    assert (result.stop_reason, result.feasible) == ("time_limit", False)
+
+
 ANSWERS = {
     "tiny": lambda g: [1e-200 * g[0], 1e150 * g[1]],
     "huge": lambda g: [1e200 * g[0], 1e-150 * g[1]],
@@ -120,6 +135,13 @@ def test_constraints_that_always_hold_leave_a_published_method_as_it_is(ours):
 def test_maximizing_keeps_the_constraints_sign():
     result = minimize(lambda x: (x[0], [x[0] - 1]), Space([Real(-3, 3)]), 100, seed=0, maximize=True)
     assert result.feasible and 1 - 1e-6 < result.f <= 1
+
+
+def test_known_constraints_may_fail_with_a_bare_nan():
+    result = minimize(
+        sphere, MIXED, 300, seed=0, constraints=lambda x: at_least_three(x) if x[1] > 0 else math.nan
+    )
+    assert result.feasible and result.f < 2.6
 
 
 def test_a_failure_may_come_without_constraints():
@@ -202,6 +224,46 @@ def test_auto_meets_an_equality_within_its_tolerance(band, known):
     assert minimize(
         objective, MIXED, 1500, seed=0, target=target, constraints=circle if known else None
     ).success
+
+
+@pytest.mark.parametrize(
+    ("variable", "total"), [(Integer(0, 1000), 1000), (Real(0, 1, step=0.01), 1), (Real(0, 1), 1)], ids=str
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_moves_along_a_known_equality(variable, total, seed):
+    best = np.random.default_rng(seed).multinomial(100, [0.4, 0.3, 0.1, 0.1, 0.1]) * total / 100
+    result = minimize(
+        lambda x: sphere(x - best),
+        Space([variable] * 5),
+        150,
+        seed=seed,
+        target=1e-7,
+        constraints=lambda x: [abs(x.sum() - total) - 1e-9],
+    )
+    assert result.success
+
+
+def test_auto_solves_an_assignment_whose_categories_must_all_differ():
+    costs = np.random.default_rng(0).integers(0, 100, (6, 6))
+    result = minimize(
+        lambda x: costs[range(6), x.astype(int)].sum(),
+        Space([Categorical(range(6))] * 6),
+        200,
+        seed=0,
+        constraints=lambda x: [6 - len(set(x))],
+    )
+    assert result.f == costs[optimize.linear_sum_assignment(costs)].sum()
+
+
+@pytest.mark.parametrize("known", [False, True])
+@pytest.mark.parametrize("distance", [2e3, 1e6])
+def test_auto_reaches_a_far_constraint_where_no_bound_is(distance, known):
+    def beyond(x):
+        return [distance - x.sum()]
+
+    objective = sphere if known else lambda x: (sphere(x), beyond(x))
+    result = minimize(objective, Space([Real(0)] * 2), 100, seed=0, constraints=beyond if known else None)
+    assert result.feasible and result.f < 1.001 * distance**2 / 2
 
 
 def test_auto_finds_slopes_in_float32():

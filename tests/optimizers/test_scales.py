@@ -162,3 +162,31 @@ def test_an_option_may_be_relative_to_n_and_a_result_is_json():
         for a in ("0.75/N", 0.25)
     )
     assert json.loads(json.dumps(relative.to_dict(), allow_nan=False)) == plain.to_dict()
+
+
+@pytest.mark.parametrize("variable", [Real(), Real(0)], ids=str)
+@pytest.mark.parametrize("distance", [30, 1e3, 1e6])
+@pytest.mark.parametrize("roughness", [0, 0.1])  # beside the slope at the start
+def test_a_small_budget_reaches_a_far_optimum_where_no_bound_is(variable, distance, roughness):
+    def objective(x):
+        return np.sum((x / distance - [1, 0.4]) ** 2) * (1 + roughness / distance * np.sin(1e9 * x.sum()))
+
+    assert all(minimize(objective, Space([variable] * 2), 150, seed=seed).f < 1e-3 for seed in range(3))
+
+
+@pytest.mark.parametrize("constraints", [None, lambda x: [x[0] - x[1]]], ids=["free", "constrained"])
+def test_points_stay_finite_on_a_slope_without_end(constraints):
+    seen, options = [], {"model": True}
+    result = minimize(
+        lambda x: seen.append(x) or -x.sum(),
+        Space([Real()] * 2),
+        1500,
+        seed=0,
+        options=options,
+        constraints=constraints,
+    )
+    assert np.isfinite(seen).all() and result.f < -1e20
+
+
+def test_huge_values_are_polished_like_any():
+    assert minimize(lambda x: 1e200 * np.sum((x - 0.3) ** 2), Space([Real(-2, 2)] * 3), 100, seed=0).f < 1e190

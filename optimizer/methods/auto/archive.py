@@ -45,16 +45,19 @@ class Archive:
             self.width = len(values)
             self._samples = {key: sample.padded(self.width) for key, sample in self._samples.items()}
             self.best = self.best and self.best.padded(self.width)
-        for i, g in () if self.is_graded else enumerate(values[1:].tolist()):
-            if not math.isnan(g):
-                self._answers[i].add(g)
-                self.is_graded |= len(self._answers[i]) > 2
+        self.note_answers(values[1:])
         sample = self._samples[_key(candidate.numbers)] = Sample(point, float(evaluation), values)
         if self.best is None or sample.standing < self.best.standing:
             self.best = sample
         if len(self._samples) > min(SMALL_SPACE, _MOST_FLOATS // (len(point) + self.width)):
             self._samples = dict(list(self._samples.items())[len(self._samples) // 2 :])
         return sample
+
+    def note_answers(self, constraints: Floats) -> None:
+        for i, g in () if self.is_graded else enumerate(constraints.tolist()):
+            if math.isfinite(g):
+                self._answers[i].add(g)
+                self.is_graded |= len(self._answers[i]) > 2
 
     def find(self, point: Floats) -> Sample | None:
         return self._samples.get(_key(numbers_of(self._domain, point)))

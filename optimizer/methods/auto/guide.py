@@ -47,6 +47,7 @@ class Proposer:
         if AUTO.is_guided(setting):
             model = Model(setting.domain, setting.start, setting.options["sigma0"], rng)
         self._turns = Turns(setting, self._archive, model, rng)
+        self._rng = rng
         self._waited = 0  # results since the script last got one
 
     def propose(self, pending: list[Candidate]) -> Candidate | None:
@@ -55,7 +56,7 @@ class Proposer:
             return self._engine.propose(pending)
         with _one_thread() if turns.model or turns.script else contextlib.nullcontext():
             candidate = self._from_script(pending) or self._from_model(pending)
-        return candidate or self._repaired(self._engine.propose(pending), pending)
+        return candidate or self._from_engine(pending)
 
     def learn(self, candidate: Candidate, evaluation: Evaluation) -> None:
         turns, archive, note, model = self._turns, self._archive, candidate.note, self._turns.model
@@ -99,8 +100,8 @@ class Proposer:
             self._turns.script, self._waited = None, 0
         while (script := self._turns.script) and (asked := script.next_point()):
             place, point = asked
-            if self._known and not script.request.are_probes:
-                point = repaired(self._turns.frame, self._known, point)
+            if not script.request.are_probes:
+                point = self._repaired(point, pending)
             if sample := self._archive.find(point):
                 script.answer(place, sample._replace(point=point))
             elif self._is_new(point, pending):
@@ -118,19 +119,34 @@ class Proposer:
             return None
         if known := self._known:
             tries = [point, *(point for _, point in zip(range(_MOST_CHECKED), new, strict=False))]
-            mended = repaired(self._turns.frame, known, point)
+            mended = self._repaired(point, pending)
             point = next(
                 (p for p in (mended, *tries) if (known(p) <= 0).all() and self._is_new(p, pending)),
                 point,
             )
         return self._engine.foreign(point.copy(), _MODELS)
 
-    def _repaired(self, candidate: Candidate | None, pending: list[Candidate]) -> Candidate | None:
-        if candidate and self._known:
-            point = repaired(self._turns.frame, self._known, candidate.point)
+    def _from_engine(self, pending: list[Candidate]) -> Candidate | None:
+        if candidate := self._engine.propose(pending):
+            point = self._repaired(candidate.point, pending)
             if point is not candidate.point and self._is_new(point, pending):
                 return self._engine.foreign(point, candidate.note)
         return candidate
+
+    def _repaired(self, point: Floats, pending: list[Candidate]) -> Floats:
+        if not (known := self._known):
+            return point
+
+        def checked(point: Floats) -> Floats:
+            # Repaired points all lie on an equality, and would not show that it says more than yes or no.
+            self._archive.note_answers(constraints := known(point))
+            return constraints
+
+        def is_wanted(point: Floats) -> bool:
+            best, reals = self._archive.best, self._turns.frame.domain.reals
+            return (not best or (point != best.point)[reals:].any()) and self._is_new(point, pending)
+
+        return repaired(self._turns.frame, checked, point, is_wanted, self._rng)
 
 
 def _one_thread() -> Any:

@@ -7,12 +7,13 @@ and, by adding up, each pair of them. The most promising get a descent of their 
 
 import numpy as np
 
-from optimizer.arrays import Floats, Matrix
+from optimizer.arrays import Floats, Integers, Matrix
 from optimizer.engine.encoding import level_width, rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto.archive import Sample
-from optimizer.methods.auto.descent import Frame, Tangents, descend
+from optimizer.methods.auto.descent import descend
 from optimizer.methods.auto.script import Request, Steps, evaluated
+from optimizer.methods.auto.tangents import Frame, Tangents
 from optimizer.spaces.domain import Domain
 
 _FEW_LEVELS = 4  # an integer with more takes part in the first descent
@@ -27,14 +28,13 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
     domain, rng = frame.domain, np.random.default_rng(seed)
     reals = np.arange(domain.reals)
     here = yield from evaluated(start)
-    wide = domain.reals + np.flatnonzero(domain.levels[: domain.normal - domain.reals] > _FEW_LEVELS)
-    if len(wide):
+    if len(wide := wide_integers(domain)):
         here, _ = yield from descend(frame, here, np.append(reals, wide))
     here, tangents = yield from descend(frame, here, reals)
     for _ in range(_MOST_MOVES if domain.reals < domain.size else 0):
         if (start != best.point).any() and _is_same_optimum(domain, here, best):
             return
-        around = yield Request(_neighbours(domain, here.point, rng))
+        around = yield Request(neighbours(domain, here.point, rng))
         for point, values in _promising(here, around, tangents):
             tried = yield from evaluated(tangents.plan(point, values, _REACH))
             found, theirs = yield from descend(frame, tried, reals, bar=here.standing)
@@ -45,12 +45,17 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
             return
 
 
+def wide_integers(domain: Domain) -> Integers:
+    """Those with levels enough to have a slope."""
+    return domain.reals + np.flatnonzero(domain.levels[: domain.normal - domain.reals] > _FEW_LEVELS)
+
+
 def _is_same_optimum(domain: Domain, one: Sample, other: Sample) -> bool:
     is_level = abs(one.standing - other.standing) <= 1e-6 * abs(other.standing)
     return is_level and bool((one.point == other.point)[domain.reals :].all())
 
 
-def _neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matrix:
+def neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matrix:
     """One level up or down, or another category."""
     changes: list[tuple[int, float]] = []
     for j in range(domain.reals, domain.size):

@@ -15,12 +15,14 @@ from optimizer.engine.encoding import rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto.archive import Sample
 from optimizer.methods.auto.gaussian_process import Kernel, Process
+from optimizer.methods.auto.tangents import FARTHEST
 from optimizer.spaces.domain import Domain, Start, cell_box
 
 _MOST_SAMPLES = 500
 _MOST_PENDING = 64
 _DESIGN = 5  # points after the first
 _REACH = 1.75  # of the design, in spreads
+_STRIDE = 3.0  # times the way so far
 _LEAST_FITTED, _MOST_FITTED = 80, 120  # points; 8 for each variable in between
 _ROUNDS, _PARENTS, _MUTANTS = 3, 5, 100  # of the search for a candidate
 _WORST_GAP = 5.0  # times the median one
@@ -59,7 +61,7 @@ class Model:
         """The most promising first."""
         if not self.is_blind:
             with np.errstate(all="ignore"):
-                return self._climb(pending[-_MOST_PENDING:])
+                return np.vstack([self._further_out(), self._climb(pending[-_MOST_PENDING:])])
         if len(self._points) >= self._first:  # on a plateau the scouts look further
             return self._points[:0]
         count = len(self._points) + len(pending)
@@ -74,7 +76,7 @@ class Model:
         """How far the best points lie apart, in spreads."""
         best = self._points[np.argsort(self._standings, kind="stable")[: 2 * self._domain.size]]
         sizes = np.sqrt(np.mean(((best - best[0]) / self._spread) ** 2, axis=0))
-        return np.clip(sizes, max(1e-2 * sizes.max(), 1e-9), 1.0)
+        return np.clip(sizes, max(1e-2 * sizes.max(), 1e-9), np.where(self._domain.bounded, 1.0, np.inf))
 
     def _spread_out(self, count: int) -> Matrix:
         """A Latin hypercube."""
@@ -86,6 +88,15 @@ class Model:
         low, high = np.maximum(low, self._centre - reach), np.minimum(high, self._centre + reach)
         strata = self._rng.random((count, domain.size)).argsort(axis=0)
         return rounded(domain, low + (high - low) * (strata + self._rng.random(strata.shape)) / count)
+
+    def _further_out(self) -> Matrix:
+        """A process does not extrapolate. So if the best point is the outermost where no bound is, go further."""
+        offsets = self._points - self._centre
+        best = np.argmin(self._standings)
+        is_outermost = abs(offsets[best]) >= np.maximum(abs(offsets).max(axis=0), self._reach)
+        if not (is_outermost & ~self._domain.bounded).any() or abs(offsets[best]).max() > FARTHEST:
+            return self._points[:0]
+        return rounded(self._domain, self._points[[best]] + _STRIDE * offsets[best] * ~self._domain.bounded)
 
     def _climb(self, pending: list[Floats]) -> Matrix:
         domain, order = self._domain, np.argsort(self._standings, kind="stable")

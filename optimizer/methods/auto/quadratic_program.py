@@ -8,6 +8,8 @@ step is the least violating one. With B = LLᵀ, the dual is a least-squares pro
     minimise  |L⁻¹(c + Aᵀλ)|² + |λ/√ρ − √ρ g|²,    and then  d = −B⁻¹(c + Aᵀλ)
 """
 
+import math
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -29,7 +31,7 @@ def solve(
     # One that is out of reach must not outshout the others.
     goals = np.minimum(values, -fall + radius * lengths)[kept] / (radius * lengths[kept])
 
-    slope = np.linalg.norm(gradient)
+    slope = math.hypot(*gradient)
     unit = slope + radius * curvature.diagonal().max()
     rows = np.vstack([normals[kept] / lengths[kept, np.newaxis], np.eye(n), -np.eye(n)])
     goals = np.concatenate([goals, -high / radius, low / radius])

@@ -1,30 +1,83 @@
-"""Moving a point's reals until it meets the known constraints, by Newton's method."""
+"""Moving a point until it meets the known constraints: by Newton's method, and then level by level."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.arrays import Floats
+from optimizer.arrays import Floats, Integers
 from optimizer.engine.proposer import Known
-from optimizer.methods.auto.descent import MOST_COORDINATES, Frame, probes, tangents_from
+from optimizer.methods.auto.local_search import neighbours, wide_integers
+from optimizer.methods.auto.tangents import MOST_COORDINATES, Frame, probes, tangents_from
+from optimizer.spaces.domain import Domain
 
 _MOST_STEPS = 8
+_MOST_MOVES = 30
 _REACH = 5.0  # of a step, in spreads
 
 
-def repaired(frame: Frame, known: Known, point: Floats) -> Floats:
-    """A feasible point nearby, or else `point` itself."""
-    free, moved, violation = np.arange(frame.domain.reals), point, np.inf
-    for steps in range(_MOST_STEPS if 0 < len(free) <= MOST_COORDINATES else 0):
-        values = np.append(0.0, known(moved))
-        if (values <= 0).all():
-            return moved
-        if not values.clip(0).sum() < 0.9 * violation:
-            break
-        violation, around = values.clip(0).sum(), probes(frame, moved, free, 1.0)
-        theirs = np.array([[0.0, *known(probe)] for probe in around])
-        with np.errstate(all="ignore"):
-            tangents = tangents_from(frame, free, moved, values, around, theirs)
-            if not tangents.slopes[values > 0].any(axis=1).all():
+class _Checked(NamedTuple):
+    point: Floats
+    values: Floats  # a zero for the objective, and then the constraints
+    violation: float
+
+
+_Check = Callable[[Floats], _Checked]
+_Wanted = Callable[[Floats], bool]
+
+
+def repaired(
+    frame: Frame, known: Known, point: Floats, is_wanted: _Wanted, rng: np.random.Generator
+) -> Floats:
+    """A feasible point nearby, or else `point` itself.
+
+    If the reals do not suffice, discrete variables move too, but only to a point that `is_wanted`:
+    the nearest one is mostly that from which this was drawn.
+    """
+
+    def checked(point: Floats) -> _Checked:
+        values = np.append(0.0, known(point))
+        return _Checked(point, values, values.clip(0).sum())
+
+    domain, reals = frame.domain, np.arange(frame.domain.reals)
+    here = _by_newton(frame, checked, checked(point), reals)
+    if here.violation > 0 and len(wide := wide_integers(domain)):
+        there = _by_newton(frame, checked, here, np.append(reals, wide))
+        here = there if there.violation or is_wanted(there.point) else here
+    if domain.reals < domain.size:
+        here = _by_levels(domain, checked, here, is_wanted, rng)
+    return here.point if here.violation == 0 else point
+
+
+def _by_levels(
+    domain: Domain, checked: _Check, here: _Checked, is_wanted: _Wanted, rng: np.random.Generator
+) -> _Checked:
+    """Each move is to the first neighbour that is nearer, in a random order."""
+    for _ in range(_MOST_MOVES):
+        for there in map(checked, neighbours(domain, here.point, rng) if here.violation > 0 else ()):
+            if there.violation < here.violation and (there.violation or is_wanted(there.point)):
+                here = there
                 break
-            tangents.margins *= 0.1 ** max(steps - 2, 0)  # an equality's band may be narrower than they are
-            moved = tangents.plan(moved, values, _REACH)
-    return point
+        else:
+            break
+    return here
+
+
+def _by_newton(frame: Frame, checked: _Check, here: _Checked, free: Integers) -> _Checked:
+    """As far as it gets."""
+    for _ in range(_MOST_STEPS if 0 < len(free) <= MOST_COORDINATES else 0):
+        if not here.violation > 0:
+            break
+        around = probes(frame, here.point, free, 1.0)
+        theirs = np.array([checked(probe).values for probe in around])
+        with np.errstate(all="ignore"):
+            tangents = tangents_from(frame, free, here.point, here.values, around, theirs)
+            if not tangents.slopes[here.values > 0].any(axis=1).all():
+                break
+            there = checked(tangents.plan(here.point, here.values, tangents.reaching(here.values, _REACH)))
+        if (there.values[1:] <= 2 * tangents.margins).all():  # an equality's band is narrower than they are
+            frame = frame._replace(difference=frame.difference * 1e-3)
+        elif not tangents.distances(there.values).sum() < 0.9 * tangents.distances(here.values).sum():
+            break
+        here = there
+    return here

@@ -8,8 +8,8 @@ import numpy as np
 
 from optimizer.engine.encoding import rounded
 from optimizer.methods.auto.archive import Sample
-from optimizer.methods.auto.descent import DIFFERENCE, Frame, real_steps
 from optimizer.methods.auto.script import Request, Steps
+from optimizer.methods.auto.tangents import DIFFERENCE, Frame, real_steps
 
 _DIFFERENCES = (DIFFERENCE, 1e-5, 1e-3)
 _COARSEST = 1e-2  # for a rough objective with smooth constraints

@@ -18,6 +18,7 @@ from optimizer.methods.auto import descent, local_search, roughness
 from optimizer.methods.auto.archive import Archive, Sample
 from optimizer.methods.auto.model import Model
 from optimizer.methods.auto.script import Script
+from optimizer.methods.auto.tangents import DIFFERENCE, MOST_COORDINATES, Frame
 from optimizer.spaces.domain import cell_box, restart_box
 
 # In the model's evaluations, for each variable.
@@ -33,11 +34,11 @@ class Turns:
         self, setting: Setting, archive: Archive, model: Model | None, rng: np.random.Generator
     ) -> None:
         domain = self._domain = setting.domain
-        self.model, self.frame = model, descent.Frame(domain, setting.start.spread)
+        self.model, self.frame = model, Frame(domain, setting.start.spread)
         self.script: Script | None = None
         self._archive, self._rng = archive, rng
         self._box = cell_box(domain, *restart_box(domain, setting.start))
-        self._descends = setting.options["without"] != "descent" and domain.normal <= descent.MOST_COORDINATES
+        self._descends = setting.options["without"] != "descent" and domain.normal <= MOST_COORDINATES
         self._knows_roughness = domain.reals == 0
         self._modelled = self._since_gain = self._since_discrete_gain = 0
         self._at_start = self._at_end = math.inf  # the best standing, around the last script
@@ -88,7 +89,7 @@ class Turns:
         self.script = None
         if script.function is roughness.least_difference:
             self._knows_roughness, self._descends = True, script.result is not None
-            self.frame = self.frame._replace(difference=script.result or descent.DIFFERENCE)
+            self.frame = self.frame._replace(difference=script.result or DIFFERENCE)
             return
         own_gain, others_gain = self._at_start - best.standing, self._at_end - self._at_start
         others_pay = max(own_gain, 1e-6 * abs(best.standing)) < others_gain < math.inf

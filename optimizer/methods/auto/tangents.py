@@ -1,0 +1,159 @@
+"""Slopes from forward differences, and the best step that they promise.
+
+An integer's difference is one level, and once it is rounded the reals are planned again. Steps aim a hair inside
+the constraints, so that they end feasible. All lengths are in units of the start's spread.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.arrays import Flags, Floats, Integers, Matrix
+from optimizer.engine.encoding import level_width, rounded
+from optimizer.engine.ranking import INFEASIBLE
+from optimizer.methods.auto import quadratic_program
+from optimizer.methods.auto.archive import Sample
+from optimizer.methods.auto.script import Request, Steps
+from optimizer.spaces.domain import SPREAD_SHARE, Domain
+
+MOST_COORDINATES = 200  # beyond them a step's program takes too long
+DIFFERENCE = 3e-8  # relative
+FARTHEST = 1e100  # where there is no bound
+_WHOLE_RANGE = 1 / SPREAD_SHARE
+
+
+class Frame(NamedTuple):
+    domain: Domain
+    spread: Floats
+    difference: float = DIFFERENCE
+
+
+@dataclass
+class Tangents:
+    """What is known around a point."""
+
+    frame: Frame
+    free: Integers  # the coordinates that move
+    slopes: Matrix  # a row for each value
+    margins: Floats  # how far inside each constraint a step aims
+    depths: Floats  # how far inside its tangent is trusted; |h| − tolerance soon rises again
+    multipliers: Floats
+    curvature: Matrix | None = None
+
+    def plan(self, point: Floats, values: Floats, radius: float) -> Floats:
+        """The best point within `radius` of one that has these values. It sets the multipliers."""
+        domain, free, spread = self.frame.domain, self.free, self.frame.spread[self.free]
+        if not len(free):
+            return point
+        low = np.maximum((domain.low[free] - point[free]) / spread, -radius)
+        high = np.minimum((domain.high[free] - point[free]) / spread, radius)
+        planned = point.copy()
+        planned[free] += spread * self._step(values, low, high, radius)
+        if (is_whole := free >= domain.reals).any() and not is_whole.all():
+            low[is_whole] = high[is_whole] = ((rounded(domain, planned) - point)[free] / spread)[is_whole]
+            planned[free] = point[free] + spread * self._step(values, low, high, radius)
+        # Dividing by the spread and multiplying again may miss a bound by a rounding error.
+        for bound in (domain.low, domain.high):
+            planned = np.where(abs(planned - bound) <= 1e-15 * abs(planned - point), bound, planned)
+        return rounded(domain, planned)
+
+    def step(self, start: Floats, end: Floats) -> Floats:
+        return ((end - start) / self.frame.spread)[self.free]
+
+    def _step(self, values: Floats, low: Floats, high: Floats, radius: float) -> Floats:
+        gradient, normals, constraints = (
+            self.slopes[0],
+            self.slopes[1:],
+            np.nan_to_num(values[1:], nan=-np.inf),
+        )
+        floors = np.minimum(constraints, -self.margins) - self.depths
+        step, both = quadratic_program.solve(
+            gradient,
+            self.steepness / radius * np.eye(len(low)) if self.curvature is None else self.curvature,
+            np.vstack([normals, -normals]),
+            np.append(
+                constraints + self.margins, np.where(np.isfinite(floors), floors - constraints, -np.inf)
+            ),
+            low,
+            high,
+        )
+        self.multipliers = both[: len(normals)] - both[len(normals) :]
+        return step
+
+    @property
+    def steepness(self) -> float:
+        return math.hypot(*self.slopes[0]) or 1.0
+
+    @property
+    def farthest(self) -> float:
+        """That a step may go."""
+        return _WHOLE_RANGE if self.frame.domain.bounded[self.free].all() else FARTHEST
+
+    def reaching(self, values: Floats, radius: float) -> float:
+        """Without bounds, a constraint may lie any number of spreads away."""
+        distances = self.distances(values)
+        needed = min(2 * distances[np.isfinite(distances)].max(initial=0.0), self.farthest)
+        return needed if needed > _WHOLE_RANGE else radius
+
+    def distances(self, values: Floats) -> Floats:
+        """To each constraint that these values break."""
+        is_broken = ~(values[1:] <= 0)
+        with np.errstate(all="ignore"):
+            return values[1:][is_broken] / np.hypot.reduce(self.slopes[1:][is_broken], axis=1, initial=0.0)
+
+
+def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Floats:
+    sizes, spread = np.maximum(abs(point[free]), frame.domain.axes["log"][free]), frame.spread[free]
+    most = np.where(frame.domain.bounded[free], spread, np.inf)
+    steps = frame.difference * np.minimum(np.maximum(sizes, radius * spread), most)
+    return np.maximum(steps, 100 * np.spacing(sizes))
+
+
+def probes(frame: Frame, point: Floats, free: Integers, radius: float) -> Matrix:
+    """A neighbour along each free coordinate."""
+    domain, steps = frame.domain, real_steps(frame, point, free, radius)
+    for k in np.flatnonzero(free >= domain.reals):
+        steps[k] = level_width(domain.axes[free[k]], point[free[k]])
+    points = np.tile(point, (len(free), 1))
+    points[range(len(free)), free] += np.where(point[free] + steps > domain.high[free], -steps, steps)
+    return rounded(domain, points)
+
+
+def tangents_from(
+    frame: Frame, free: Integers, here: Floats, values: Floats, around: Matrix, theirs: Matrix
+) -> Tangents:
+    steps = (around - here)[range(len(free)), free] / frame.spread[free]
+    slopes = np.nan_to_num((theirs - values).T / steps, posinf=0.0, neginf=0.0)
+    margins = abs(slopes[1:]) @ np.where(free < frame.domain.reals, abs(steps), 0.0)
+    return Tangents(frame, free, slopes, margins, np.full(len(margins), np.inf), np.zeros(len(margins)))
+
+
+def measured(frame: Frame, here: Sample, free: Integers, radius: float) -> Steps[Tangents]:
+    around = probes(frame, here.point, free, radius)
+    samples = (yield Request(around, are_probes=True)) if len(free) else []
+    theirs = np.reshape([sample.values for sample in samples], (len(free), len(here.values)))
+    # Where a probe has no value, the other side may have one.
+    if (is_lost := np.isnan(theirs[:, 0]) & ~np.isnan(here.values[0])).any():
+        around[is_lost] = rounded(frame.domain, 2 * here.point - around[is_lost])
+        theirs[is_lost] = [sample.values for sample in (yield Request(around[is_lost], are_probes=True))]
+    tangents = tangents_from(frame, free, here.point, here.values, around, theirs)
+    # Where known constraints allow neither side, as on an equality, repaired neighbours give slopes along them.
+    is_refused = np.isnan(theirs[:, 0]) & (theirs[:, 1:] > 0).any(axis=1)
+    if is_refused.any() and here.standing < INFEASIBLE:
+        probed = [Sample(point, math.nan, values) for point, values in zip(around, theirs, strict=True)]
+        # An integer's repair takes some one other along, so one side of each might leave directions out.
+        opposite = rounded(frame.domain, 2 * here.point - around[is_refused & (free >= frame.domain.reals)])
+        repaired = yield Request(np.vstack([around[is_refused], opposite]))
+        _fit_slopes(tangents, here, probed + repaired, np.isnan(theirs[is_refused]).any(axis=0))
+    return tangents
+
+
+def _fit_slopes(tangents: Tangents, here: Sample, samples: list[Sample], rows: Flags) -> None:
+    """By least squares, from neighbours in any directions. Across them, the slopes are zero."""
+    steps = np.array([tangents.step(here.point, sample.point) for sample in samples])
+    rises = np.array([sample.values - here.values for sample in samples])[:, rows]
+    usable = np.isfinite(rises).all(axis=1) & steps.any(axis=1)
+    lengths = np.linalg.norm(steps[usable], axis=1, keepdims=True)
+    tangents.slopes[rows] = np.linalg.lstsq(steps[usable] / lengths, rises[usable] / lengths, 1e-2)[0].T
