@@ -38,6 +38,7 @@ AUTO_IDEAS = (
     "populations",
     "sequential-rounding",
     "polish",
+    "jumps",
     "descent",
 )
 _DROPPED_IDEAS = ("fast-scales",)  # to leave one out changes nothing

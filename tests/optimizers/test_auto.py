@@ -71,6 +71,19 @@ def test_populations_get_past_local_optima():
     assert median_cost(rastrigin, Space([Real(-4, 6)] * 4), budget=60_000) < 20_000
 
 
+def test_jumps_find_the_best_valley_of_each_variable():
+    def valleys(x):
+        return float(np.sum((x - 1) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - 1))))
+
+    def solved(**options):
+        space = Space([Real(-5, 5)] * 12)
+        return sum(
+            minimize(valleys, space, 20_000, seed=s, target=1e-8, options=options).success for s in range(20)
+        )
+
+    assert solved() >= 10 > 2 * solved(without="jumps")
+
+
 @pytest.mark.parametrize("x0", [None, [0, 1, 1, 2]])
 @pytest.mark.parametrize(
     "objective", [rugged, lambda x: 0.0, lambda x: math.nan], ids=["rugged", "flat", "nan"]
@@ -140,12 +153,12 @@ def test_it_pickles_exactly_in_every_phase(real):
     for step in range(1500):
         if step % 37 == 0:
             paused = pickle.loads(pickle.dumps(paused))
-            phases.add(bool(paused._run.state.climbing))
+            phases.add((paused._run.state.climbing, paused._run.state.jumping))
         x, same_x = steady.ask(), paused.ask()
         np.testing.assert_array_equal(x, same_x)
         steady.tell(x, rugged(x))
         paused.tell(same_x, rugged(x))
-    assert phases == {True, False}
+    assert phases == {(True, False), (False, False), (True, True)}
 
 
 def test_every_discrete_variable_keeps_changing_while_the_reals_converge():

@@ -1,4 +1,4 @@
-"""Climbs and populations with many points at a time, or with constraints.
+"""Climbs, populations and jumps with many points at a time, or with constraints.
 
 A population takes a late step as if it were one of today's. A climb judges it against the mean that it
 was drawn around. If a step paid but the mean has moved meanwhile, one of two good steps is lost; their sum is
@@ -42,6 +42,10 @@ class _Draw(NamedTuple):
     z: Floats
 
 
+class _Jump(NamedTuple):
+    phase: int
+
+
 class Proposer(proposer.Proposer):
     CALLS = (
         *proposer.Proposer.CALLS,
@@ -69,8 +73,10 @@ class Proposer(proposer.Proposer):
     def foreign(self, point: Floats, note: object = None) -> Candidate:
         return Candidate(point, numbers_of(self.run.domain, point), note)
 
-    def note(self) -> _Step | _Draw:
+    def note(self) -> _Step | _Draw | _Jump:
         auto, own, found = self._auto, self._auto.climb, self._auto.population
+        if auto.jumping:
+            return _Jump(auto.phase)
         if auto.climbing:
             return _Step(
                 auto.phase,
@@ -102,7 +108,7 @@ class Proposer(proposer.Proposer):
         auto, note, phase = self._auto, candidate.note, self._auto.phase
         entry_point(memory.recall)(auto.memory, self.run.domain, candidate.point)
         entry_point(memory.remember)(auto.memory, evaluation)
-        if not isinstance(note, _Step | _Draw) or note.phase != phase:
+        if not isinstance(note, _Step | _Draw | _Jump) or note.phase != phase:
             if self._blocked and not auto.climbing:  # a better point would end the population
                 self.run.scout.least = min(self.run.scout.least, evaluation)
             super().learn(Candidate(candidate.point, candidate.numbers), evaluation)
@@ -111,7 +117,8 @@ class Proposer(proposer.Proposer):
             if evaluation.violation and auto.phase == phase and auto.climb.free > 0:
                 self._note_blocked()
         else:
-            auto.population.z[auto.population.told] = note.z
+            if isinstance(note, _Draw):
+                auto.population.z[auto.population.told] = note.z
             super().learn(candidate, evaluation)
         if auto.phase != phase:
             self._to_mirror, self._lost_steps = [], []

@@ -27,7 +27,7 @@ from optimizer.engine.random import Rng, fill_normal
 from optimizer.options import Options
 from optimizer.spaces.domain import Domain
 
-MOST_SIZES = 5  # the population doubles up to four times, and then starts small again
+MOST_DOUBLINGS = 4  # and then the population starts small again
 INITIAL_STD = 1.5  # in spreads
 FASTER = 1.4  # times the tutorial's rank-μ rate
 LONGEST_STEP = 9.0  # in standard deviations; being put back inside a bound can be far longer
@@ -74,9 +74,9 @@ class Population:
 
 
 @functools.cache
-def _tables(n: int, dim: int) -> tuple[Any, Matrix]:
+def _tables(n: int, dim: int, most_doublings: int) -> tuple[Any, Matrix]:
     smallest = 2 * round(3.5 + 2.25 * math.log(dim))
-    sizes = [smallest << doublings for doublings in range(min(dim + 2, MOST_SIZES))]
+    sizes = [smallest << doublings for doublings in range(most_doublings + 1)]
     rates, weights = [], np.zeros((len(sizes), sizes[-1]))
     for row, size in zip(weights, sizes, strict=True):
         row[:size], constants = generation.constants(n, size, FASTER)
@@ -87,7 +87,8 @@ def _tables(n: int, dim: int) -> tuple[Any, Matrix]:
 def begin(domain: Domain, spread: Floats, options: Options) -> Population:
     n, size, without = domain.normal, max(domain.size, 1), options["without"]
     discrete = domain.size - domain.reals
-    rates, weights = _tables(max(n, 1), size)
+    # A large population would only draw the same few lattice points again.
+    rates, weights = _tables(max(n, 1), size, min(max(1 + domain.reals + discrete // 5, 2), MOST_DOUBLINGS))
     most, width = weights.shape[1], linalg.padded(n)
     alpha = min(3 / (size + discrete), 1 / 3)
     order = np.array([*range(domain.reals, n), *range(domain.reals)], np.int64)

@@ -1,9 +1,10 @@
-"""Climbs and populations take turns.
+"""Climbs, populations and jumps take turns.
 
     climb from the start, until it stalls
     forever:
         run a population twice as large as the last, until its discrete variables have settled
         climb from its best point, with the covariance that it has learnt
+        jump from the best point of all; if that pays, climb from there and jump again
 
 The first population is centred on the first climb's result, and the later ones anywhere. A
 candidate whose value is remembered costs no evaluation.
@@ -21,11 +22,12 @@ from optimizer.engine.encoding import copy
 from optimizer.engine.protocol import Distribution
 from optimizer.engine.random import Rng, uniform
 from optimizer.methods import elitist
-from optimizer.methods.auto import climb, memory, population
+from optimizer.methods.auto import climb, jumps, memory, population
 from optimizer.options import Options
 from optimizer.spaces.domain import Domain, Start, restart_box
 from optimizer.stops import Stop
 
+AFTER_JUMPS = 0.03  # a climb's first steps, in spreads
 MOST_REPEATS = 100  # in a row, before a phase is taken to have nothing new to offer
 
 
@@ -33,15 +35,18 @@ MOST_REPEATS = 100  # in a row, before a phase is taken to have nothing new to o
 class Auto:
     climb: climb.Climb
     population: population.Population
+    jumps: jumps.Jumps
     memory: memory.Memory
     centre: Floats  # of the next restart
     restart_low: Floats  # the box in which populations start
     restart_high: Floats
     populations: bool
     polish: bool
+    wants_jumps: bool
     climbing: bool = True
+    jumping: bool = False  # after a climb, which `climbing` still stands for
     restarts: int = 0
-    phase: int = 0  # counts climbs and populations
+    phase: int = 0  # counts climbs, populations and rounds of jumps
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Auto:
@@ -50,19 +55,23 @@ def begin(domain: Domain, start: Start, options: Options) -> Auto:
     return Auto(
         climb=first,
         population=population.begin(domain, first.es.spread, options),
+        jumps=jumps.begin(domain, first.es.spread),
         memory=memory.begin(domain, options["skip_repeats"]),
         centre=np.zeros(domain.size),
         restart_low=low,
         restart_high=high,
         populations=options["without"] != "populations",
         polish=options["without"] != "polish",
+        wants_jumps=options["without"] != "jumps",
     )
 
 
 @compiled
 def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
     for repeats in range(1, 2 * MOST_REPEATS):
-        if s.climbing:
+        if s.jumping:
+            jumps.propose(s.jumps, domain, rng, point)
+        elif s.climbing:
             climb.propose(s.climb, domain, rng, point)
         else:
             population.propose(s.population, domain, rng, point)
@@ -79,7 +88,9 @@ def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
 def adopt(s: Auto, domain: Domain, point: Floats, f: float) -> None:
     memory.recall(s.memory, domain, point)
     memory.remember(s.memory, f)
-    if s.climbing:
+    if s.jumping:
+        jumps.learn(s.jumps, point, f)
+    elif s.climbing:
         climb.move_to(s.climb, domain, point, f)
     else:
         _polish(s, domain, point, f)
@@ -96,7 +107,9 @@ def learn(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
 
 @compiled
 def _take(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float, repeats: int) -> None:
-    if s.climbing:
+    if s.jumping:
+        done = jumps.learn(s.jumps, point, f)
+    elif s.climbing:
         done = climb.learn(s.climb, domain, point, f, repeats > 0)
     else:
         done = population.learn(s.population, domain, point, f)
@@ -106,9 +119,23 @@ def _take(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float, repeats: i
 
 @compiled
 def next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
-    if not s.climbing and s.polish:
+    if s.climbing:
+        jumps.note(s.jumps, s.climb.es.mean, s.climb.es.f_mean)
+    if s.jumping and s.jumps.has_gained:
+        linalg.set_identity(s.climb.es.factor, domain.normal, AFTER_JUMPS)
+        _climb(s, domain, s.jumps.best, s.jumps.best_f)
+    elif s.climbing and not s.jumping and s.phase > 0 and s.wants_jumps and s.jumps.best_f < math.inf:
+        jumps.restart(s.jumps, s.population.doublings)
+        s.jumping = True
+        s.phase += 1
+    elif not s.climbing and s.polish:
         _polish(s, domain, s.population.best, s.population.best_f)
-        return
+    else:
+        _restart(s, domain, rng)
+
+
+@compiled
+def _restart(s: Auto, domain: Domain, rng: Rng) -> None:
     for j in range(domain.normal):
         s.centre[j] = s.restart_low[j] + uniform(rng) * (s.restart_high[j] - s.restart_low[j])
     if not s.populations:
@@ -117,7 +144,7 @@ def next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
     if s.restarts == 0:
         copy(s.climb.es.mean, s.centre)
     population.restart(s.population, domain, s.centre, s.restarts)
-    s.climbing = False
+    s.climbing = s.jumping = False
     s.restarts += 1
     s.phase += 1
 
@@ -137,7 +164,7 @@ def _climb_afresh(s: Auto, domain: Domain, point: Floats) -> None:
 @compiled
 def _climb(s: Auto, domain: Domain, point: Floats, f: float) -> None:
     climb.restart(s.climb, domain, point, f)
-    s.climbing = True
+    s.climbing, s.jumping = True, False
     s.phase += 1
 
 
