@@ -266,6 +266,11 @@ def test_auto_reaches_a_far_constraint_where_no_bound_is(distance, known):
     assert result.feasible and result.f < 1.001 * distance**2 / 2
 
 
+def test_auto_ends_on_a_constraint_and_not_a_hair_inside():
+    runs = (minimize(lambda x: (sphere(x), [1 - x[0]]), MIXED, 100, seed=seed) for seed in range(5))
+    assert np.median([result.f for result in runs]) < 1 + 1e-10  # a sweep's default target
+
+
 def test_auto_finds_slopes_in_float32():
     def objective(x):
         x = x.astype(np.float32)

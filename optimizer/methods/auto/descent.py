@@ -52,6 +52,16 @@ def descend(
     return best, tangents
 
 
+def tighten(tangents: Tangents, here: Sample) -> Steps[None]:
+    """Take up the hair by which steps aim inside the constraints."""
+    for _ in range(2):
+        tangents.margins *= 1e-3
+        there = yield from evaluated(tangents.plan(here.point, here.values, 100 * tangents.frame.difference))
+        if not there.standing < here.standing:
+            return
+        here = there
+
+
 class _Judge:
     def __init__(self, tangents: Tangents, here: Sample) -> None:
         lengths = np.linalg.norm(tangents.slopes[1:], axis=1)

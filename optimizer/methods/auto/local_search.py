@@ -11,7 +11,7 @@ from optimizer.arrays import Floats, Integers, Matrix
 from optimizer.engine.encoding import level_width, rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto.archive import Sample
-from optimizer.methods.auto.descent import descend
+from optimizer.methods.auto.descent import descend, tighten
 from optimizer.methods.auto.script import Request, Steps, evaluated
 from optimizer.methods.auto.tangents import Frame, Tangents
 from optimizer.spaces.domain import Domain
@@ -42,7 +42,9 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
                 here, tangents = found, theirs
                 break
         else:
-            return
+            break
+    if here.standing <= best.standing and here.standing < INFEASIBLE:
+        yield from tighten(tangents, here)
 
 
 def wide_integers(domain: Domain) -> Integers:
