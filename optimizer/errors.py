@@ -23,6 +23,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     if not names:
         return InputError(f"unknown {kind} {name!r}; there are none to choose from")
     nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+    nearest += [other for other in names if name.lower() in other.split("-")]
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     return InputError(f"unknown {kind} {name!r}; {hint}known: {first_few(names)}")
 

@@ -94,6 +94,7 @@ def invented(cell, evaluations=None, success=None, best_f=None):
         np.zeros(count),
         math.nan,
         {},
+        lambda: np.zeros((count, 0), int),
     )
 
 

@@ -45,7 +45,7 @@ class Journal:
         """`seed` is for a new file; afterwards the attribute is the file's."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"journal must be a file's path, not {path!r}")
-        self._path, self._codec, self._synced = Path(path).expanduser(), codec, -math.inf
+        self._path, self._codec, self._synced = Path(os.path.expanduser(path)), codec, -math.inf  # noqa: PTH111 (it never raises)
         self.seed, self.entries = seed, list[Entry]()
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,8 +1,8 @@
 """Two variants on one problem, with misses counted.
 
 Dropping the misses would reward a variant for failing on the hard seeds. So trials are ranked: a
-success by its evaluations, and behind every success the misses, by their best value. Ranks do not see
-what a miss costs, so the success rates get a test of their own.
+success by its evaluations, and behind every success the misses, by their violation and then their best value.
+Ranks do not see what a miss costs, so the success rates get a test of their own.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from optimizer.arrays import Flags, Floats
+from optimizer.arrays import Flags, Floats, Integers
 from orchestrator.analysis.samples import Sample, middle_95
 
 LEVEL = 0.05
@@ -39,12 +39,12 @@ class Pair:
     @cached_property
     def ranked(self) -> tuple[float, float]:
         """The chance that a trial of the first beats one of the second, and the two-sided p-value."""
-        return rank_test(*scores(self.first, self.second), "two-sided")
+        return rank_test(*self._scores, "two-sided")
 
     @cached_property
     def rank_variance(self) -> float:
         """Of that chance, if the two do not differ."""
-        first, second = scores(self.first, self.second)
+        first, second = self._scores
         ties = stats.tiecorrect(stats.rankdata(np.concatenate([first, second])))
         return float(ties * (len(first) + len(second) + 1) / (12 * len(first) * len(second)))
 
@@ -88,6 +88,10 @@ class Pair:
         with np.errstate(invalid="ignore"):
             return Effect(difference, *middle_95(self.first.resampled_gap - self.second.resampled_gap))
 
+    @cached_property
+    def _scores(self) -> tuple[Floats, Floats]:
+        return scores(self.first, self.second)
+
     @property
     def _is_single(self) -> bool:
         return min(len(self.first.success), len(self.second.success)) < 2
@@ -123,12 +127,19 @@ def scores(first: Sample, second: Sample, allowance: float = 1.0) -> tuple[Float
     """Each trial's place, lower being better. The second's evaluations count `allowance` times."""
     success = np.concatenate(_successes(first, second))
     evaluations = np.concatenate([first.evaluations, second.evaluations])
-    behind = stats.rankdata(np.concatenate([first.gap, second.gap]))
-    if first.budget != second.budget and first.has_target:
-        behind[:] = 1
+    behind = 1 + _shortfalls(first, second)
     cost = evaluations * np.repeat([1.0, allowance], [len(first.success), len(second.success)])
     places = np.where(success, cost, cost.max() + behind)
     return places[: len(first.success)], places[len(first.success) :]
+
+
+def _shortfalls(first: Sample, second: Sample) -> Integers:
+    """The order of the misses. Where budgets differ, the targets tell how far each got within the smaller one."""
+    if first.budget != second.budget and first.has_target:
+        reached_at = np.concatenate([first.read_milestones(), second.read_milestones()])
+        return np.sum((reached_at == 0) | (reached_at > min(first.budget, second.budget)), axis=1)
+    outcomes = np.concatenate([np.column_stack([s.violation, s.gap]) for s in (first, second)])
+    return np.unique(outcomes, axis=0, return_inverse=True)[1].ravel()
 
 
 def _successes(first: Sample, second: Sample) -> list[Flags]:

@@ -3,21 +3,17 @@
 import numpy as np
 
 from optimizer.arrays import Floats
-from orchestrator.analysis.results import read_milestones
 from orchestrator.analysis.samples import Sample
-from orchestrator.store.folder import Folder
 
 
-def targets_reached(folder: Folder, samples: list[Sample], budgets: Floats) -> Floats | None:
+def targets_reached(samples: list[Sample], budgets: Floats) -> Floats | None:
     """The share of (trial, target) pairs reached within each budget. Every problem weighs the same.
 
     None if no problem has a known optimum. A trial that stopped early reaches no more targets.
     """
     shares = []
     for sample in samples:
-        reached_at = np.concatenate(
-            [read_milestones(folder, results.cell).ravel() for results in sample.cells]
-        )
+        reached_at = sample.read_milestones().ravel()
         if len(reached_at):
             shares.append(
                 np.searchsorted(np.sort(reached_at[reached_at > 0]), budgets, "right") / len(reached_at)

@@ -120,9 +120,13 @@ def has_enough_trials(group: list[Sample]) -> bool:
     return 2 / math.comb(min(fewer, 9) + most, min(fewer, 9)) < LEVEL
 
 
-def _merit(sample: Sample) -> tuple[float, float]:
-    """Lower is better: the ERT, and where there is no success the median best value."""
-    return sample.ert, 0 if sample.success.any() else sample.median_gap
+def _merit(sample: Sample) -> tuple[float, float, float]:
+    """Lower is better: the ERT, and where there is no success the median best value and violation."""
+    return (
+        (sample.ert, 0, 0)
+        if sample.success.any()
+        else (sample.ert, sample.median_gap, sample.median_violation)
+    )
 
 
 def _lead(pair: Pair) -> int:

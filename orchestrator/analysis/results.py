@@ -1,5 +1,7 @@
 """A cell's outcomes as arrays."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +25,7 @@ class CellResults:
     seconds: Floats
     targets_reached: float  # the share of the problem's milestones, over all the trials
     failures: dict[int, str]
+    read_milestones: Callable[[], Integers]  # they are large, and seldom needed
 
     def __len__(self) -> int:
         return len(self.trial)
@@ -49,14 +52,19 @@ def read_results(folder: Folder, cell: Cell) -> CellResults:
     failures = folder.failures(cell)
     # A trial that was run again only for its trace keeps its outcome, whatever became of that.
     failed = np.setdiff1d(list(failures), columns["trial"]).astype(int).tolist() if failures else []
-    return CellResults(cell, **columns, failures={trial: failures[trial] for trial in failed})
+    return CellResults(
+        cell,
+        **columns,
+        failures={trial: failures[trial] for trial in failed},
+        read_milestones=functools.partial(_read_milestones, folder, cell),
+    )
 
 
 def read_sweep(folder: Folder, sweep: Sweep) -> list[CellResults]:
     return [read_results(folder, cell) for cell in sweep.cells]
 
 
-def read_milestones(folder: Folder, cell: Cell) -> Integers:
+def _read_milestones(folder: Folder, cell: Cell) -> Integers:
     """For each trial and milestone, the evaluation that first reached it, or 0."""
     column = folder.trials(cell, ["trial", "reached_at"])["reached_at"].combine_chunks()
     values = column.flatten().to_numpy()

@@ -53,6 +53,14 @@ class Sample:
         """To the optimum, or the best value itself where that is unknown."""
         return np.concatenate([results.best_f - (results.cell.f_optimum or 0) for results in self.cells])
 
+    @cached_property
+    def violation(self) -> Floats:
+        """Zero without constraints."""
+        return np.fmax(np.concatenate([results.violation for results in self.cells]), 0.0)
+
+    def read_milestones(self) -> Integers:
+        return np.concatenate([results.read_milestones() for results in self.cells])
+
     @property
     def success_rate(self) -> float:
         return float(self.success.mean())
@@ -81,6 +89,10 @@ class Sample:
     @cached_property
     def median_gap(self) -> float:
         return float(quartiles(self.gap)[1])
+
+    @cached_property
+    def median_violation(self) -> float:
+        return float(quartiles(self.violation)[1])
 
     @cached_property
     def resampled_gap(self) -> Floats:

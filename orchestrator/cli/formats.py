@@ -64,9 +64,10 @@ def print_cells(sweep: Sweep, rows: Iterable[Row], most: int | None = None) -> N
     print_table(table.header, table.rows[:most], table.text_columns)
 
 
-def trial_table(sweep: Sweep, rows: Iterable[Row]) -> Table:
+def trial_table(sweep: Sweep, rows: list[Row]) -> Table:
     variants, problems = variant_labels(sweep.cells), problem_labels(sweep.cells)
-    header = ["trial id", "problem", "variant", "stop", "dim", "evaluations", "best f"]
+    numbers = ["dim", "evaluations", "best_f"] + ["violation"] * any(row["violation"] for row in rows)
+    header = ["trial id", "problem", "variant", "stop", *(key.replace("_", " ") for key in numbers)]
     lines = [
         [
             row["trial_id"],
@@ -74,7 +75,7 @@ def trial_table(sweep: Sweep, rows: Iterable[Row]) -> Table:
             variants[row["cell_id"]],
             row["error"] or row["stop_reason"],
         ]
-        + [number(row[key]) for key in ("dim", "evaluations", "best_f")]
+        + [number(row[key]) for key in numbers]
         for row in rows
     ]
     return Table(header, lines, text_columns=4)

@@ -129,6 +129,8 @@ def replay(
     trial_figure(again.cell, again.number, again.thinned).savefig(picture, dpi=240)
     print(again.trace_path, picture, sep="\n")
     ending = "{stop_reason} after {evaluations:,} evaluations, best f {best_f:.6g}".format(**again.outcome)
+    if (violation := again.thinned.scalar("violation")[-1]) > 0:
+        ending += f" (no feasible point; the least violation is {violation:.6g})"
     if again.differences:
         terminal.complain(f"the replay differs from the stored trial: {'; '.join(again.differences)}")
         raise typer.Exit(INCOMPLETE)

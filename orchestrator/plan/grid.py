@@ -136,7 +136,8 @@ class GridPlanner:
             # A check's message names its option.
             named = {normal_key(name) for name in given if name in str(error)}
             key = next((key for key in self.grid.options if normal_key(key) in named), None)
-            with self._at(*(("options", key) if key else ("optimizer",)), on=on):
+            whose = f"{method.name} on {on}" if len(self.grid.optimizer) > 1 else on
+            with self._at(*(("options", key) if key else ("optimizer",)), on=whose):
                 raise
         with self._at("budget", on=on):
             amount = scaled.resolve(budget, n)

@@ -63,13 +63,14 @@ def _values(cell: Cell) -> dict[str, Any]:
 
 
 def _having(cells: Sequence[Cell], key: str, wanted: Any) -> list[Cell]:
-    """Those with that very value, or else with one that is shown like it, or named so without its file."""
+    """Those with that very value, or else with one that is shown like it, lacks only its file, or is of that suite."""
 
     def forms(cell: Cell) -> set[str]:
         value = _values(cell)[key]
         return {
             show(value).lower(),
             str(value).rpartition(":")[2].lower(),
+            str(value).partition("/")[0].lower() + "/*",
             show(cell.settings.get(key, value)).lower(),
         }
 

@@ -23,9 +23,9 @@ from orchestrator.store.folder import Folder
 
 METHOD = (
     "Two things are tested: the success rates, by Fisher's exact test, and the ranks of the trials, by "
-    "Mann–Whitney's, with misses behind every success in the order of their best values. A verdict needs one of "
-    "them to be significant, and is mixed if the other or the ERT points the other way. Holm's correction is over "
-    "all the page's verdicts, at 5%. Intervals are 95% ones, uncorrected."
+    "Mann–Whitney's, with misses behind every success in the order of their violations and best values. "
+    "A verdict needs one of them to be significant, and is mixed if the other or the ERT points the other way. "
+    "Holm's correction is over all the page's verdicts, at 5%. Intervals are 95% ones, uncorrected."
 )
 
 
@@ -124,11 +124,12 @@ def _record(samples: list[Sample]) -> str:
     if len(samples) == 1:
         (sample,) = samples
         value = "value" if sample.cells[0].cell.f_optimum is None else "gap"
-        facts.append(
-            f"has an ERT of {number(sample.ert)} evaluations"
-            if solved
-            else f"has a median best {value} of {number(sample.median_gap, 6)}"
-        )
+        if solved:
+            facts.append(f"has an ERT of {number(sample.ert)} evaluations")
+        elif sample.median_violation:
+            facts.append(f"has a median violation of {number(sample.median_violation, 6)}")
+        else:
+            facts.append(f"has a median best {value} of {number(sample.median_gap, 6)}")
     return f"It {' and '.join(facts)}." if facts else ""
 
 
@@ -140,8 +141,9 @@ def _margin(standing: Standing, groups: int) -> str:
         return f"“{standing.variant}” needs {number(ratio.value, 3)} times the evaluations" + (
             f" ({'; '.join(notes)})." if notes else "."
         )
-    if groups == 1 and math.isnan(standing.pairs[0].ert_ratio.value):
-        difference = with_interval(*standing.pairs[0].gap_difference)
+    pair = standing.pairs[0]
+    if groups == 1 and math.isnan(pair.ert_ratio.value) and math.isfinite(pair.gap_difference.value):
+        difference = with_interval(*pair.gap_difference)
         return f"the median best value of “{standing.variant}” differs by {difference}."
     return f"a trial of “{standing.variant}” is the better one {standing.wins:.0%} of the time."
 
@@ -201,7 +203,9 @@ def comparisons(judgement: Judgement) -> Table:
                 "dim": str(pair.first.dim),
                 "ERT ratio": with_interval(*pair.ert_ratio),
                 "success rate difference": with_interval(*(round(x, 2) + 0.0 for x in pair.rate_difference)),
-                "median best difference": "–" if has_costs else with_interval(*pair.gap_difference),
+                "median best difference": "–"
+                if has_costs or math.isnan(pair.gap_difference.value)
+                else with_interval(*pair.gap_difference),
                 "P(ahead)": share(pair.ranked[0]),
                 "corrected p": p_value(comparison.p),
             }

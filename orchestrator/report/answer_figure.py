@@ -45,7 +45,7 @@ def answer_figure(judgement: Judgement) -> Picture:
         )
     if len(covered) < len(judgement.groups):
         caption += f" It covers {len(covered)} of the {len(judgement.groups)} problems and dimensions"
-        caption += ", those with a target." if solved else "."
+        caption += ", those with a target." if solved else "; --only picks others."
     if len(variants) < len(judgement.standings):
         caption += f" These are the first {len(variants)} of {len(judgement.standings):,} variants."
     return Picture("answer", sheet, caption)
@@ -77,7 +77,7 @@ def _values(variants: list[str], groups: Groups) -> Sheet:
     sheet, axes = _rows(variants, list(map(group_name, groups)), [], 1)
     for panel, (key, group) in zip(axes, groups.items(), strict=True):
         _draw(sheet, panel, variants, {key: group}, lambda sample: quartiles(sample.gap)[[1, 0, 2]], np.mean)
-        panel.set_xlabel("best value")
+        panel.set_xlabel("best value" if group[0].cells[0].cell.f_optimum is None else "best f − f*")
         panel.locator_params(axis="x", nbins=3)
     if all(0 < panel.dataLim.x0 < panel.dataLim.x1 / 10 for panel in axes):
         for panel in axes:

@@ -24,7 +24,6 @@ from orchestrator.report.style import (
     panels,
 )
 from orchestrator.report.text import group_name
-from orchestrator.store.folder import Folder
 
 Traced = dict[str, Curves]  # by cell id
 
@@ -148,7 +147,7 @@ def trials_solved(samples: list[Sample], looks: Looks) -> Sheet:
     return sheet
 
 
-def targets_against_budget(folder: Folder, samples: list[Sample], looks: Looks) -> Sheet:
+def targets_against_budget(samples: list[Sample], looks: Looks) -> Sheet:
     """A panel for each dimension, over all problems."""
     dims = sorted({sample.dim for sample in samples})
     sheet, axes = panels([f"N = {dim}" for dim in dims], _legend(looks))
@@ -157,7 +156,7 @@ def targets_against_budget(folder: Folder, samples: list[Sample], looks: Looks) 
         for position, variant in enumerate(looks):
             line = [sample for sample in samples if (sample.dim, sample.variant) == (dim, variant)]
             budgets = np.geomspace(1, min([1.5 * longest, *(sample.budget for sample in line)]), 150).round()
-            if (shares := targets_reached(folder, line, budgets)) is not None:
+            if (shares := targets_reached(line, budgets)) is not None:
                 sheet.curve(
                     panel, variant, budgets / dim, shares, **_marked(looks, variant, position, len(looks))
                 )

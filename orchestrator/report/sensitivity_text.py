@@ -92,7 +92,11 @@ def verdict(choice: Choice) -> list[str]:
     design = choice.design
     lines = [f"Best setting: {_setting(choice)}."]
     if choice.score:
-        unit = "evaluations (geometric mean)" if design.is_cost else "as its mean best value"
+        unit = (
+            "evaluations (geometric mean)"
+            if design.is_cost
+            else "as its mean best value, less any known optimum"
+        )
         rate = f", with a success rate of {share(choice.success_rate)}" if design.is_cost else ""
         lines.append(
             f"On the seeds that did not pick it, it has {_estimate(design, choice.score)} {unit}{rate}."

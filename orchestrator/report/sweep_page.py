@@ -47,7 +47,7 @@ def sweep_page(
             Section("The answer", [*answer.sentences(judgement, baseline), answer_figure(judgement)]),
             _verdicts(judgement),
             _convergence(folder, drawn, looks),
-            _run_times(folder, drawn, looks),
+            _run_times(drawn, looks),
             _scaling(drawn, looks),
         ]
         findings = sensitivity.analyse(cells)
@@ -153,7 +153,11 @@ def _convergence(folder: Folder, samples: list[Sample], looks: Looks) -> Section
             caption = f"{what} {_on_curves(alike, traced)}{remark}"
             name = name if blocks else "convergence"
             blocks.append(Picture(name, progress_figures.convergence(alike, traced, looks), caption))
-    groups = sorted(by_problem_and_dim(shown).items(), key=lambda item: -item[0][1])
+    # Where trials end infeasible, only the traces show how near they came.
+    groups = sorted(
+        by_problem_and_dim(shown).items(),
+        key=lambda item: (not any(s.median_violation for s in item[1]), -item[0][1]),
+    )
     for position, (key, group) in enumerate(groups[:MOST_TRACED], 1):
         if sheet := progress_figures.four_traces(group, traced, looks):
             caption = (
@@ -177,15 +181,13 @@ def _on_curves(samples: list[Sample], traced: Traced) -> str:
     )
 
 
-def _run_times(folder: Folder, samples: list[Sample], looks: Looks) -> Section:
+def _run_times(samples: list[Sample], looks: Looks) -> Section:
     blocks: list[Block] = []
     if scored := [sample for sample in samples if not np.isnan(sample.cells[0].targets_reached)]:
         caption = f"The share of each problem's targets that is reached, over {_coverage(scored, samples)}"
         own = {variant: look for variant, look in looks.items() if any(s.variant == variant for s in scored)}
-        blocks.append(
-            Picture("ecdf-targets", progress_figures.targets_against_budget(folder, scored, own), caption)
-        )
-        blocks.append(_shares_at_budgets(folder, scored))
+        blocks.append(Picture("ecdf-targets", progress_figures.targets_against_budget(scored, own), caption))
+        blocks.append(_shares_at_budgets(scored))
     shown, remark = _for_panels([sample for sample in samples if sample.has_target])
     if any(sample.success.any() for sample in shown):
         caption = "The share of trials that has reached the final target."
@@ -206,17 +208,21 @@ def _coverage(scored: list[Sample], samples: list[Sample]) -> str:
     return text
 
 
-def _shares_at_budgets(folder: Folder, samples: list[Sample]) -> Table:
+def _shares_at_budgets(samples: list[Sample]) -> Table:
     multiples = np.array(
         [k for k in BUDGETS_A_DIMENSION if any(k * s.dim <= s.budget for s in samples)], float
     )
     rows = []
     for dim, variant in sorted(dict.fromkeys((s.dim, s.variant) for s in samples), key=lambda key: key[0]):
         line = [sample for sample in samples if (sample.dim, sample.variant) == (dim, variant)]
-        shares = targets_reached(folder, line, multiples * dim)
-        within = multiples * dim <= min(sample.budget for sample in line)
+        shares = targets_reached(line, np.append(multiples * dim, np.inf))
+        within = np.append(multiples * dim <= min(sample.budget for sample in line), True)
         rows.append([variant, str(dim), *map(share, np.where(within, np.asarray(shares), np.nan))])
-    return Table(["targets reached within", "dim", *(f"{k:,.0f}·N" for k in multiples)], rows, name="targets")
+    return Table(
+        ["targets reached within", "dim", *(f"{k:,.0f}·N" for k in multiples), "the budget"],
+        rows,
+        name="targets",
+    )
 
 
 def _expected_running_times(samples: list[Sample]) -> Section:

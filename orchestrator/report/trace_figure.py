@@ -39,8 +39,11 @@ def draw_trace(sheet: Sheet, axes: Sequence[Axes], trace: Trace, f_optimum: floa
     values, name = trace.scalar("f_mean"), "f(m)"
     if np.isnan(values).all():
         values, name = trace.scalar("f_best"), "best f"
+    values, name = values - (f_optimum or 0), f"{name} − f*" if f_optimum else name
+    if (violations := trace.scalar("violation"))[-1] > 0:
+        values, name = violations, "least violation (no feasible point)"
     contents = {
-        f"{name} − f*" if f_optimum else name: values[:, np.newaxis] - (f_optimum or 0),
+        name: values[:, np.newaxis],
         "step size σ": trace.scalar("sigma")[:, np.newaxis],
         "distance |mⱼ − xⱼ*|": trace.distance[:, :_MOST_LINES],
         "standard deviation σ Aⱼ √Cⱼⱼ": trace.std[:, :_MOST_LINES],

@@ -69,4 +69,4 @@ def test_curves_and_target_shares_agree_with_full_traces(tmp_path):
     np.testing.assert_allclose(curves.quartiles["f_best"][1], np.median(best, axis=0)[curves.evaluations - 1])
     assert curves.quartiles["f_best"][2][-1] <= 1e-10
     shares = [np.mean(best[:, budget - 1, None] <= np.logspace(2, -8, 51)) for budget in (10, 100)]
-    np.testing.assert_allclose(targets_reached(folder, samples_of([results]), np.array([10, 100])), shares)
+    np.testing.assert_allclose(targets_reached(samples_of([results]), np.array([10, 100])), shares)

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -47,6 +48,23 @@ def test_a_lead_in_most_trials_does_not_hide_a_costly_miss():
     assert (
         beside_the_first(sometimes(steady, 30, 900), sometimes(flaky, 29, 100)).verdict == Verdict.OFTEN_AHEAD
     )
+
+
+def test_with_two_budgets_misses_rank_by_the_targets_within_the_smaller():
+    def missing(cell, *reached_at):
+        return replace(invented(cell, success=False), read_milestones=lambda: np.tile(reached_at, (30, 1)))
+
+    short, long = cells_of(30, budget=[100, 1000])
+    assert Pair(*samples_of([missing(short, 5, 0, 0), missing(long, 9, 500, 900)])).ranked[0] == 0.5
+    assert Pair(*samples_of([missing(short, 5, 0, 0), missing(long, 9, 90, 900)])).ranked[0] == 0
+
+
+def test_without_a_feasible_point_the_smaller_violation_is_better():
+    far, near = (
+        replace(invented(cell, best_f=np.inf), violation=least + np.arange(10) / 100)
+        for cell, least in zip(cells_of(10), (2, 1), strict=True)
+    )
+    assert beside_the_first(far, near).verdict == Verdict.BETTER
 
 
 def test_a_greater_budget_is_no_merit():

@@ -8,6 +8,8 @@ from driving import Tracked, printed, results
 from support import planned, stored
 
 import orchestrator
+from optimizer.errors import InputError
+from orchestrator.plan.narrowing import narrowed
 from orchestrator.tracking.address import Address
 from orchestrator.tracking.commands import sync
 
@@ -67,10 +69,21 @@ def test_known_constraints_that_nothing_meets_are_a_result(swept):
     loaded, _ = swept(problem=["mine.py:impossible"])
     assert set(zip(loaded.trials.stop_reason, loaded.trials.evaluations, strict=True)) == {("infeasible", 0)}
     assert "0/3" in printed("results") and {row["violation"] for row in results("--per-trial")} == {1}
+    assert "violation" in printed("results", "--per-trial")
     printed("replay", loaded.trials.trial_id[0])
-    printed("sensitivity")
+    assert "no trial there has a feasible, finite value" in printed("sensitivity")
 
 
 def test_a_star_names_a_whole_suite():
     names = {cell.problem for cell in planned(problem=["Design/*", "onemax"]).cells}
     assert len(names) == 16 and "design/spring" in names
+    assert len(narrowed(planned(problem=["design/*", "onemax"]).cells, {"problem": "design/*"})) == 15
+
+
+def test_an_option_that_one_optimizer_refuses_names_it():
+    with pytest.raises(InputError, match=r"'active'.*for auto on onemax"):
+        planned(
+            problem=["onemax"],
+            optimizer=["elitist-cmawm", "auto"],
+            options={"constraint_handling": ["active"]},
+        )

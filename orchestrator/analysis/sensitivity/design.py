@@ -17,7 +17,7 @@ from optimizer import scaled
 from optimizer.arrays import Floats, Integers
 from optimizer.errors import is_number
 from orchestrator.analysis.results import CellResults
-from orchestrator.plan.labels import show
+from orchestrator.plan.labels import listed, show
 from orchestrator.plan.sweep import Cell
 
 MISS_COST = 2  # budgets
@@ -90,10 +90,19 @@ def design_of(cells: list[CellResults], notes: list[str]) -> Design | None:
             f"{len(table) - len(blocks)} of {len(table)} problems and dimensions lack settings and are left out."
         )
 
-    groups = [[settings[key] for key in keys] for settings in blocks.values()]
     is_cost = all(target is not None for *_, target in blocks) and any(
         results.success.any() for results in cells
     )
+    named = _problem_names(list(blocks))
+    if blank := [block for block, settings in blocks.items() if not _has_response(settings, is_cost)]:
+        left = listed(f"{named[block]} at N = {block[1]}" for block in blank)
+        notes.append(
+            f"Left out, as no trial there has a {'success' if is_cost else 'feasible, finite value'}: {left}."
+        )
+        if not (blocks := {block: settings for block, settings in blocks.items() if block not in blank}):
+            return None
+
+    groups = [[settings[key] for key in keys] for settings in blocks.values()]
     count = min(sum(map(len, group)) for block in groups for group in block)
     if count < max(sum(map(len, group)) for block in groups for group in block):
         notes.append(f"The cells differ in their number of trials; {count} of each are used.")
@@ -123,7 +132,7 @@ def design_of(cells: list[CellResults], notes: list[str]) -> Design | None:
             f"For the problem's own parameters ({', '.join(params)}), the best value is that of the easiest problem."
         )
     return Design(
-        blocks=[(problem, dim) for problem, dim, *_ in blocks],
+        blocks=[(named[block], block[1]) for block in blocks],
         factors=[_factor(name, settings, cells) for name in varied],
         settings=[{name: setting.get(name, DEFAULT) for name in varied} for setting in settings],
         default_setting=defaults[0] if len(defaults) == 1 else None,
@@ -133,9 +142,20 @@ def design_of(cells: list[CellResults], notes: list[str]) -> Design | None:
     )
 
 
+def _has_response(settings: dict[Any, list[CellResults]], is_cost: bool) -> bool:
+    cells = [results for group in settings.values() for results in group]
+    return any((results.success if is_cost else np.isfinite(results.best_f)).any() for results in cells)
+
+
+def _problem_names(blocks: list[tuple[str, int, int, Any]]) -> dict[Any, str]:
+    """With the budget, if a problem and dimension has several."""
+    budgets = Counter(block[:2] for block in {block[:3] for block in blocks})
+    return {block: block[0] + f" budget={block[2]}" * (budgets[block[:2]] > 1) for block in blocks}
+
+
 def _setting_key(cell: Cell) -> tuple[Any, ...]:
-    listed = sorted((name, repr(value)) for name, value in cell.settings.items() if name not in cell.sampled)
-    return cell.optimizer, cell.sample, tuple(cell.sampled), *listed
+    fixed = sorted((name, repr(value)) for name, value in cell.settings.items() if name not in cell.sampled)
+    return cell.optimizer, cell.sample, tuple(cell.sampled), *fixed
 
 
 def _of_comparable_optimizers(cells: list[CellResults], notes: list[str]) -> list[CellResults]:
