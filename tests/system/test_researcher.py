@@ -81,7 +81,7 @@ def test_users_code_runs_as_in_plain_python_and_is_never_stale(here, where, requ
     assert "15 stored, 0 to run" in marginlab(*OWN, "--trials", "3", env=env).stderr
     project(3)
     said = marginlab(*OWN, "--trials", "4", env=env).stderr
-    assert "are outdated: data, src/model.py changed" in said
+    assert "are outdated: data and src/model.py changed" in said
     assert values() == [{3}, {3}, {6}, {6}, noise]
     assert len(pd.read_parquet("marginlab-results/trials")) == 35
 
