@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from optimizer.arrays import Floats, Integers
+from optimizer.engine.encoding import rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto.archive import Sample
 from optimizer.methods.auto.script import Steps, evaluated
@@ -17,13 +18,17 @@ from optimizer.methods.auto.tangents import Frame, Tangents, measured
 
 _MOST_FAILURES = 6  # in a row
 _MOST_CORRECTIONS = 2
+_SHY = 0.8  # of the way to a bound, once a value has failed on one, as log 0 does
 
 
 def descend(
     frame: Frame, here: Sample, free: Integers, radius: float = 1.0, bar: float = math.inf
 ) -> Steps[tuple[Sample, Tangents]]:
     """The best point on the way, and the last tangents. It gives up once it cannot hope to get below `bar`."""
-    best, tangents = here, (yield from measured(frame, here, free, radius))
+    start, here = here, (yield from _defined(frame, here))
+    best = min(start, here, key=lambda sample: sample.standing)
+    tangents = yield from measured(frame, here, free, radius)
+    tangents.approach = 1.0 if here is start else _SHY
     radius = tangents.reaching(here.values, radius)
     for _ in range(30 + 5 * len(free)):
         for _ in range(_MOST_FAILURES):
@@ -39,15 +44,21 @@ def descend(
             is_band = _note_bands(tangents, forecast[1:], trials[0].values[1:])
             if (gain := judge.gain(trial.values)) > 0:
                 break
-            # The least of a parabola through what is known.
-            radius = radius if is_band else length * max(hope / (2 * (hope - gain)), 0.1)
+            if tangents.approach == 1 and _has_failed_on_bound(frame, trial):
+                tangents.approach = _SHY
+            elif not is_band:  # the least of a parabola through what is known
+                radius = length * max(hope / (2 * (hope - gain)), 0.1)
         else:
             break
+        # While the constraints are out of reach, their multipliers are those of the program's penalty.
+        falls_short = length > 0.9 * radius and (forecast[1:] > 0).any()
         radius = min(4 * length if gain > 0.3 * hope else length, tangents.farthest)
         if gain < judge.negligible:
             break
         later = yield from measured(frame, trial, free, radius)
-        _learn_curvature(tangents, later, tangents.step(here.point, trial.point), radius)
+        later.depths, later.approach = 2 * tangents.depths, tangents.approach
+        if not falls_short:
+            _learn_curvature(tangents, later, tangents.step(here.point, trial.point), radius)
         here, tangents = trial, later
     return best, tangents
 
@@ -60,6 +71,25 @@ def tighten(tangents: Tangents, here: Sample) -> Steps[None]:
         if not there.standing < here.standing:
             return
         here = there
+
+
+def _defined(frame: Frame, here: Sample) -> Steps[Sample]:
+    """This point, or one a little inside if more values are defined there."""
+    if not _has_failed_on_bound(frame, here):
+        return here
+    inside = yield from evaluated(_off_bounds(frame, here.point))
+    return min(here, inside, key=lambda sample: np.isnan(sample.values).sum())
+
+
+def _has_failed_on_bound(frame: Frame, sample: Sample) -> bool:
+    return bool(np.isnan(sample.values).any() and (_off_bounds(frame, sample.point) != sample.point).any())
+
+
+def _off_bounds(frame: Frame, point: Floats) -> Floats:
+    domain = frame.domain
+    inwards = (point == domain.low).astype(float) - (point == domain.high)
+    inwards[domain.reals :] = 0.0
+    return rounded(domain, point + 0.01 * inwards * frame.spread)
 
 
 class _Judge:
@@ -111,7 +141,6 @@ def _note_bands(tangents: Tangents, forecast: Floats, found: Floats) -> bool:
 
 def _learn_curvature(earlier: Tangents, later: Tangents, step: Floats, radius: float) -> None:
     """BFGS with Powell's damping."""
-    later.depths = 2 * earlier.depths
     normals, new_normals = earlier.slopes[1:], later.slopes[1:]
     sides = np.where(np.isfinite(earlier.depths) & (np.sum(normals * new_normals, axis=1) < 0), -1.0, 1.0)
     change = (
@@ -123,6 +152,8 @@ def _learn_curvature(earlier: Tangents, later: Tangents, step: Floats, radius: f
     if curvature is None:
         scale = bend / (step @ step) if bend > 0 else earlier.steepness / radius
         curvature = min(scale, 1e3 * earlier.steepness / radius) * np.eye(len(step))
+    if len(normals) and bend > 0:  # as multipliers fall, what was learnt with them is too stiff
+        curvature = curvature * min(bend / (step @ curvature @ step), 1.0)
     pushed = curvature @ step
     if bend < 0.2 * (expected := step @ pushed):
         share = 0.8 * expected / (expected - bend)

@@ -41,14 +41,16 @@ class Tangents:
     depths: Floats  # how far inside its tangent is trusted; |h| − tolerance soon rises again
     multipliers: Floats
     curvature: Matrix | None = None
+    approach: float = 1.0  # the share of the way to a bound that a real may go
 
     def plan(self, point: Floats, values: Floats, radius: float) -> Floats:
         """The best point within `radius` of one that has these values. It sets the multipliers."""
         domain, free, spread = self.frame.domain, self.free, self.frame.spread[self.free]
         if not len(free):
             return point
-        low = np.maximum((domain.low[free] - point[free]) / spread, -radius)
-        high = np.minimum((domain.high[free] - point[free]) / spread, radius)
+        share = np.where(free < domain.reals, self.approach, 1.0)
+        low = np.maximum(share * (domain.low[free] - point[free]) / spread, -radius)
+        high = np.minimum(share * (domain.high[free] - point[free]) / spread, radius)
         planned = point.copy()
         planned[free] += spread * self._step(values, low, high, radius)
         if (is_whole := free >= domain.reals).any() and not is_whole.all():
