@@ -266,6 +266,40 @@ def test_auto_reaches_a_far_constraint_where_no_bound_is(distance, known):
     assert result.feasible and result.f < 1.001 * distance**2 / 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("known", [False, True])
+def test_auto_finds_the_boltzmann_weights_though_no_bound_has_a_value(known, seed):
+    energies = np.arange(8.0)
+
+    def free_energy(x):
+        return x @ (np.log(x) + energies) if x.all() else math.nan
+
+    def whole(x):
+        return [x.sum() - 1 - 1e-7, 1 - x.sum() - 1e-7]
+
+    result = minimize(
+        free_energy if known else lambda x: (free_energy(x), whole(x)),
+        Space([Real(0, 10)] * 8),
+        400,
+        seed=seed,
+        options={"model": False},
+        constraints=whole if known else None,
+        target=1e-5 - math.log(np.exp(-energies).sum()),
+    )
+    assert result.success
+
+
+def test_a_long_way_to_the_constraints_does_not_slow_auto_along_them():
+    centres, space = np.linspace(3.5, 9, 6), Space([Real(-10, 10)] * 12)
+    least = np.sum((centres - 2) ** 2)
+
+    def objective(x):
+        return x @ x, (x[6:] - centres) ** 2 - 4
+
+    results = [minimize(objective, space, seed=seed, target=least + 1e-5) for seed in range(5)]
+    assert np.median([result.evaluations for result in results]) < 150
+
+
 def test_auto_ends_on_a_constraint_and_not_a_hair_inside():
     runs = (minimize(lambda x: (sphere(x), [1 - x[0]]), MIXED, 100, seed=seed) for seed in range(5))
     assert np.median([result.f for result in runs]) < 1 + 1e-10  # a sweep's default target

@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from optimizer.arrays import Floats, Integers
-from optimizer.engine.encoding import rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods.auto.archive import Sample
 from optimizer.methods.auto.script import Steps, evaluated
@@ -18,17 +17,19 @@ from optimizer.methods.auto.tangents import Frame, Tangents, measured
 
 _MOST_FAILURES = 6  # in a row
 _MOST_CORRECTIONS = 2
-_SHY = 0.8  # of the way to a bound, once a value has failed on one, as log 0 does
 
 
 def descend(
     frame: Frame, here: Sample, free: Integers, radius: float = 1.0, bar: float = math.inf
 ) -> Steps[tuple[Sample, Tangents]]:
     """The best point on the way, and the last tangents. It gives up once it cannot hope to get below `bar`."""
-    start, here = here, (yield from _defined(frame, here))
-    best = min(start, here, key=lambda sample: sample.standing)
+    best = here
+    if frame.has_failed_on_bound(here):
+        inside = yield from evaluated(frame.off_bounds(here.point))
+        if np.isnan(inside.values).sum() < np.isnan(here.values).sum():
+            here, frame = inside, frame._replace(is_shy=True)
+            best = min(best, here, key=lambda sample: sample.standing)
     tangents = yield from measured(frame, here, free, radius)
-    tangents.approach = 1.0 if here is start else _SHY
     radius = tangents.reaching(here.values, radius)
     for _ in range(30 + 5 * len(free)):
         for _ in range(_MOST_FAILURES):
@@ -44,8 +45,8 @@ def descend(
             is_band = _note_bands(tangents, forecast[1:], trials[0].values[1:])
             if (gain := judge.gain(trial.values)) > 0:
                 break
-            if tangents.approach == 1 and _has_failed_on_bound(frame, trial):
-                tangents.approach = _SHY
+            if not frame.is_shy and frame.has_failed_on_bound(trial):
+                frame = tangents.frame = frame._replace(is_shy=True)
             elif not is_band:  # the least of a parabola through what is known
                 radius = length * max(hope / (2 * (hope - gain)), 0.1)
         else:
@@ -56,7 +57,7 @@ def descend(
         if gain < judge.negligible:
             break
         later = yield from measured(frame, trial, free, radius)
-        later.depths, later.approach = 2 * tangents.depths, tangents.approach
+        later.depths = 2 * tangents.depths
         if not falls_short:
             _learn_curvature(tangents, later, tangents.step(here.point, trial.point), radius)
         here, tangents = trial, later
@@ -71,25 +72,6 @@ def tighten(tangents: Tangents, here: Sample) -> Steps[None]:
         if not there.standing < here.standing:
             return
         here = there
-
-
-def _defined(frame: Frame, here: Sample) -> Steps[Sample]:
-    """This point, or one a little inside if more values are defined there."""
-    if not _has_failed_on_bound(frame, here):
-        return here
-    inside = yield from evaluated(_off_bounds(frame, here.point))
-    return min(here, inside, key=lambda sample: np.isnan(sample.values).sum())
-
-
-def _has_failed_on_bound(frame: Frame, sample: Sample) -> bool:
-    return bool(np.isnan(sample.values).any() and (_off_bounds(frame, sample.point) != sample.point).any())
-
-
-def _off_bounds(frame: Frame, point: Floats) -> Floats:
-    domain = frame.domain
-    inwards = (point == domain.low).astype(float) - (point == domain.high)
-    inwards[domain.reals :] = 0.0
-    return rounded(domain, point + 0.01 * inwards * frame.spread)
 
 
 class _Judge:

@@ -136,6 +136,7 @@ class Proposer:
     def _repaired(self, point: Floats, pending: list[Candidate]) -> Floats:
         if not (known := self._known):
             return point
+        frame, best = self._turns.frame, self._archive.best
 
         def checked(point: Floats) -> Floats:
             # Repaired points all lie on an equality, and would not show that it says more than yes or no.
@@ -143,10 +144,15 @@ class Proposer:
             return constraints
 
         def is_wanted(point: Floats) -> bool:
-            best, reals = self._archive.best, self._turns.frame.domain.reals
-            return (not best or (point != best.point)[reals:].any()) and self._is_new(point, pending)
+            is_other = not best or (point != best.point)[frame.domain.reals :].any()
+            return is_other and self._is_new(point, pending)
 
-        return repaired(self._turns.frame, checked, point, is_wanted, self._rng)
+        if best and frame.has_failed_on_bound(best):
+            shy = frame._replace(is_shy=True)
+            inside = repaired(shy, checked, frame.off_bounds(point), is_wanted, self._rng)
+            if (known(inside) <= 0).all():
+                return inside
+        return repaired(frame, checked, point, is_wanted, self._rng)
 
 
 def _one_thread() -> Any:

@@ -22,12 +22,23 @@ MOST_COORDINATES = 200  # beyond them a step's program takes too long
 DIFFERENCE = 3e-8  # relative
 FARTHEST = 1e100  # where there is no bound
 _WHOLE_RANGE = 1 / SPREAD_SHARE
+_OFF_BOUNDS = 0.01
+_SHY = 0.8  # of the way to a bound, in one step
 
 
 class Frame(NamedTuple):
     domain: Domain
     spread: Floats
     difference: float = DIFFERENCE
+    is_shy: bool = False  # of the reals' bounds, since a value has failed on one, as log 0 does
+
+    def has_failed_on_bound(self, sample: Sample) -> bool:
+        return bool(np.isnan(sample.values).any() and (self.off_bounds(sample.point) != sample.point).any())
+
+    def off_bounds(self, point: Floats) -> Floats:
+        inwards = (point == self.domain.low).astype(float) - (point == self.domain.high)
+        inwards[self.domain.reals :] = 0.0
+        return rounded(self.domain, point + _OFF_BOUNDS * inwards * self.spread)
 
 
 @dataclass
@@ -41,14 +52,13 @@ class Tangents:
     depths: Floats  # how far inside its tangent is trusted; |h| − tolerance soon rises again
     multipliers: Floats
     curvature: Matrix | None = None
-    approach: float = 1.0  # the share of the way to a bound that a real may go
 
     def plan(self, point: Floats, values: Floats, radius: float) -> Floats:
         """The best point within `radius` of one that has these values. It sets the multipliers."""
         domain, free, spread = self.frame.domain, self.free, self.frame.spread[self.free]
         if not len(free):
             return point
-        share = np.where(free < domain.reals, self.approach, 1.0)
+        share = np.where(self.frame.is_shy & (free < domain.reals), _SHY, 1.0)
         low = np.maximum(share * (domain.low[free] - point[free]) / spread, -radius)
         high = np.minimum(share * (domain.high[free] - point[free]) / spread, radius)
         planned = point.copy()
@@ -137,8 +147,10 @@ def measured(frame: Frame, here: Sample, free: Integers, radius: float) -> Steps
     samples = (yield Request(around, are_probes=True)) if len(free) else []
     theirs = np.reshape([sample.values for sample in samples], (len(free), len(here.values)))
     # Where a probe has no value, the other side may have one.
-    if (is_lost := np.isnan(theirs[:, 0]) & ~np.isnan(here.values[0])).any():
-        around[is_lost] = rounded(frame.domain, 2 * here.point - around[is_lost])
+    opposite = rounded(frame.domain, 2 * here.point - around)
+    is_lost = np.isnan(theirs[:, 0]) & ~np.isnan(here.values[0]) & (opposite != here.point).any(axis=1)
+    if is_lost.any():
+        around[is_lost], opposite[is_lost] = opposite[is_lost], around[is_lost]
         theirs[is_lost] = [sample.values for sample in (yield Request(around[is_lost], are_probes=True))]
     tangents = tangents_from(frame, free, here.point, here.values, around, theirs)
     # Where known constraints allow neither side, as on an equality, repaired neighbours give slopes along them.
@@ -146,8 +158,8 @@ def measured(frame: Frame, here: Sample, free: Integers, radius: float) -> Steps
     if is_refused.any() and here.standing < INFEASIBLE:
         probed = [Sample(point, math.nan, values) for point, values in zip(around, theirs, strict=True)]
         # An integer's repair takes some one other along, so one side of each might leave directions out.
-        opposite = rounded(frame.domain, 2 * here.point - around[is_refused & (free >= frame.domain.reals)])
-        repaired = yield Request(np.vstack([around[is_refused], opposite]))
+        is_twice = is_refused & (free >= frame.domain.reals)
+        repaired = yield Request(np.vstack([around[is_refused], opposite[is_twice]]))
         _fit_slopes(tangents, here, probed + repaired, np.isnan(theirs[is_refused]).any(axis=0))
     return tangents
 
