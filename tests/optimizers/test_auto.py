@@ -134,6 +134,28 @@ def test_categoricals_with_many_values_are_solved():
     assert median_cost(lambda x: float(np.sum(x != [3, 11, 0, 7, 7, 5])), space) < 1000
 
 
+@pytest.mark.parametrize(
+    ("objective", "least"),
+    [
+        (lambda x: abs(x - np.pi).sum(), 0.0),
+        (lambda x: abs(x - np.pi).max(), 0.0),
+        (lambda x: 1e6 + 100 * max((x - 4) @ (x - 4) - 8, 0) + x.sum(), 1e6 + 24),
+        (lambda x: x.sum() if (x - 4) @ (x - 4) < 32 and x.all() else math.nan, 16.0),
+        (lambda x: np.sum(x + 1e-4 / x) if x.all() else math.inf, 0.16),
+    ],
+    ids=["kinks", "minimax", "penalty", "edge", "barrier"],
+)
+def test_populations_take_over_where_a_climb_only_crawls(objective, least):
+    assert median_cost(objective, Space([Real(0, 10)] * 8), target=least + 1e-6) < 4000
+
+
+def test_a_slow_climb_on_a_smooth_function_goes_on():
+    without = outcomes(3, "ellipsoid-onemax", 30, "auto", without="polish")
+    assert [one.best_f for one in outcomes(3, "ellipsoid-onemax", 30, "auto")] == [
+        one.best_f for one in without
+    ]
+
+
 def test_terraces_are_descended():
     space = Space([Real(-50, 50)] * 5)
     assert median_cost(lambda x: float(np.sum(np.round(x - 31) ** 2)), space) < 1000

@@ -1,4 +1,4 @@
-"""A climb: the steps of the (1+1)-CMA-ES with margin, until they stall. Three things differ.
+"""A climb: the steps of the (1+1)-CMA-ES with margin, until they stall or `crawl`. Three things differ.
 
 The margin falls again. A lattice coordinate's spread is what σ and C give it or what the margin
 needs, whichever is more, so neither a past need nor an end value can freeze it.
@@ -20,6 +20,7 @@ from optimizer.engine import linalg
 from optimizer.engine.order import better, same
 from optimizer.engine.random import Rng
 from optimizer.methods import elitist
+from optimizer.methods.auto import crawl
 from optimizer.options import Options
 from optimizer.spaces.domain import Domain, Start
 from optimizer.stops import Stop
@@ -37,6 +38,7 @@ _PUBLISHED = {option.name: option.default for option in ELITIST.options}
 @struct
 class Climb:
     es: elitist.Elitist
+    crawl: crawl.Crawl
     unit: Floats  # A where the margin asks for no more; zero for a bit, which stays at its margin
     falling_margin: bool
     free_rates: bool
@@ -71,6 +73,7 @@ def begin(domain: Domain, start: Start, options: Options) -> Climb:
     es.sigma = options["sigma0"]
     return Climb(
         es=es,
+        crawl=crawl.Crawl(),
         unit=np.where(domain.is_bit, 0.0, es.spread),
         falling_margin=without != "falling-margin",
         free_rates=without != "free-rates",
@@ -97,6 +100,7 @@ def restart(s: Climb, domain: Domain, point: Floats, f: float) -> None:
     for j in range(domain.normal):
         es.path[j], es.scaling[j] = 0.0, es.spread[j]
         es.root_diagonal[j] = linalg.column_norm(es.factor, j)
+    crawl.restart(s.crawl)
     move_to(s, domain, point, f)
 
 
@@ -153,7 +157,7 @@ def learn(s: Climb, domain: Domain, point: Floats, f: float, repeat: bool) -> bo
 
     reals_done = s.flat_steps >= FLAT_STEPS or s.since_gain > s.patience + 10 * s.delay
     stalled = reals_done and s.since_discrete_gain > s.discrete_patience + 10 * s.delay
-    return stalled or (s.free > 0 and elitist.check_limits(es, domain) != Stop.RUNNING)
+    return stalled or s.crawl.is_seen or (s.free > 0 and elitist.check_limits(es, domain) != Stop.RUNNING)
 
 
 @compiled
@@ -180,6 +184,9 @@ def _note_progress(s: Climb, domain: Domain, point: Floats, f: float, gain: bool
             s.flat_steps = s.flat_steps + 1 if flat else 0
         elif gain and not flat:
             s.since_discrete_gain = 0
+            crawl.restart(s.crawl)
+    if domain.reals and not flat:
+        crawl.note(s.crawl, es, domain, point, f)
 
 
 @compiled

@@ -6,8 +6,8 @@
         climb from its best point, with the covariance that it has learnt
         jump from the best point of all; if that pays, climb from there and jump again
 
-The first population is centred on the first climb's result, and the later ones anywhere. A
-candidate whose value is remembered costs no evaluation.
+The first population is centred on the first climb's result, and the later ones anywhere. Once a
+climb has crawled, populations run until they converge. A candidate whose value is remembered costs no evaluation.
 """
 
 import math
@@ -121,6 +121,7 @@ def _take(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float, repeats: i
 def next_phase(s: Auto, domain: Domain, rng: Rng) -> None:
     if s.climbing:
         jumps.note(s.jumps, s.climb.es.mean, s.climb.es.f_mean)
+        s.population.polish &= not s.climb.crawl.is_seen
     if s.jumping and s.jumps.has_gained:
         linalg.set_identity(s.climb.es.factor, domain.normal, AFTER_JUMPS)
         _climb(s, domain, s.jumps.best, s.jumps.best_f)

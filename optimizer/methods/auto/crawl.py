@@ -1,0 +1,54 @@
+"""Whether a climb only crawls, as it does along a kink, a barrier or the edge of where there are values.
+
+On a smooth function a failed step loses its length squared, times a curvature that falls as C learns. At a kink
+the loss is in proportion to the length, so the curvature seems to grow as the steps shrink. A climb crawls if
+that has happened, and its steps no longer shrink apace.
+"""
+
+import math
+
+from optimizer.arrays import Floats
+from optimizer.compiler.jit import compiled
+from optimizer.compiler.structs import struct
+from optimizer.engine.order import same
+from optimizer.methods.elitist import Elitist
+from optimizer.spaces.domain import Domain
+
+WINDOW = 15  # losses, which are taken N evaluations apart
+SHARPER = math.log(10)  # than the least curvature so far
+APACE = math.log(5)  # from one window to the next
+
+
+@struct
+class Crawl:
+    is_seen: bool = False
+    waited: int = 0
+    losses: int = 0
+    length: float = 0.0  # this and the rest are means of logarithms, over a window
+    curvature: float = 0.0
+    last_length: float = math.inf
+    least_curvature: float = math.inf
+
+
+@compiled
+def restart(s: Crawl) -> None:
+    s.is_seen, s.losses, s.length, s.curvature = False, 0, 0.0, 0.0
+    s.last_length = s.least_curvature = math.inf
+
+
+@compiled
+def note(s: Crawl, es: Elitist, domain: Domain, point: Floats, f: float) -> None:
+    s.waited += 1
+    reals, loss = domain.reals, f - es.f_mean
+    if s.waited < domain.size or not 0 < loss < math.inf or not same(point[reals:], es.mean[reals:]):
+        return
+    length = math.log(es.sigma)
+    for j in range(reals):
+        length += math.log(abs(es.factor[j, j])) / reals
+    s.length += length / WINDOW
+    s.curvature += (math.log(loss) - 2.0 * length) / WINDOW
+    s.waited, s.losses = 0, s.losses + 1
+    if s.losses == WINDOW:
+        s.is_seen = s.curvature > s.least_curvature + SHARPER and s.length > s.last_length - APACE
+        s.last_length, s.least_curvature = s.length, min(s.least_curvature, s.curvature)
+        s.losses, s.length, s.curvature = 0, 0.0, 0.0
