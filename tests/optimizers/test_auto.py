@@ -146,7 +146,8 @@ def test_categoricals_with_many_values_are_solved():
     ids=["kinks", "minimax", "penalty", "edge", "barrier"],
 )
 def test_populations_take_over_where_a_climb_only_crawls(objective, least):
-    assert median_cost(objective, Space([Real(0, 10)] * 8), target=least + 1e-6) < 4000
+    space = Space([Real(0, 10)] * 8)
+    assert all(minimize(objective, space, seed=seed, target=least + 1e-6).success for seed in range(5))
 
 
 def test_a_slow_climb_on_a_smooth_function_goes_on():
