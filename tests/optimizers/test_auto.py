@@ -157,6 +157,15 @@ def test_a_slow_climb_on_a_smooth_function_goes_on():
     ]
 
 
+def test_populations_that_find_no_value_come_back_to_where_there_are_some():
+    def island(x):
+        z = x - 7
+        return z @ z + np.sum(1 - np.cos(2 * np.pi * z)) if abs(z).max() < 2.5 else math.nan
+
+    space, start = Space([Real(0, 1000)] * 3), [9, 9, 9]
+    assert all(minimize(island, space, 10_000, seed=seed, x0=start, target=1e-8).success for seed in range(5))
+
+
 def test_terraces_are_descended():
     space = Space([Real(-50, 50)] * 5)
     assert median_cost(lambda x: float(np.sum(np.round(x - 31) ** 2)), space) < 1000

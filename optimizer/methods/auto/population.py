@@ -24,6 +24,7 @@ from optimizer.engine.encoding import clip, copy, level_width, nearest
 from optimizer.engine.order import better, insert_ranked, same
 from optimizer.engine.protocol import Distribution
 from optimizer.engine.random import Rng, fill_normal
+from optimizer.engine.ranking import INFEASIBLE
 from optimizer.options import Options
 from optimizer.spaces.domain import Domain
 
@@ -183,6 +184,20 @@ def learn(s: Population, domain: Domain, point: Floats, f: float) -> bool:
     _adapt_distribution(s, domain.normal, rates, weights)
     _correct_margin(s, domain)
     return _done(s, domain, rates.size)
+
+
+@compiled
+def is_lost(s: Population) -> bool:
+    """Whether a generation has just ended without a feasible value, or a hint of where to find one."""
+    return s.told == 0 and INFEASIBLE <= s.values[s.ranking[0]] == s.values[s.ranking[1]]
+
+
+@compiled
+def retreat(s: Population, domain: Domain, centre: Floats) -> None:
+    for k in range(domain.normal):
+        s.mean[k] += 0.5 * (centre[s.order[k]] - s.mean[k])
+        linalg.scale(s.factor[k], 0.7)
+    _correct_margin(s, domain)
 
 
 @compiled

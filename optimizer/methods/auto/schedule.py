@@ -21,6 +21,7 @@ from optimizer.engine import linalg
 from optimizer.engine.encoding import copy
 from optimizer.engine.protocol import Distribution
 from optimizer.engine.random import Rng, uniform
+from optimizer.engine.ranking import INFEASIBLE
 from optimizer.methods import elitist
 from optimizer.methods.auto import climb, jumps, memory, population
 from optimizer.options import Options
@@ -113,6 +114,8 @@ def _take(s: Auto, domain: Domain, rng: Rng, point: Floats, f: float, repeats: i
         done = climb.learn(s.climb, domain, point, f, repeats > 0)
     else:
         done = population.learn(s.population, domain, point, f)
+        if s.restarts > 1 and population.is_lost(s.population) and s.jumps.best_f < INFEASIBLE:
+            population.retreat(s.population, domain, s.jumps.best)
     if done or repeats == MOST_REPEATS:
         next_phase(s, domain, rng)
 
