@@ -88,8 +88,9 @@ def _tables(n: int, dim: int, most_doublings: int) -> tuple[Any, Matrix]:
 def begin(domain: Domain, spread: Floats, options: Options) -> Population:
     n, size, without = domain.normal, max(domain.size, 1), options["without"]
     discrete = domain.size - domain.reals
-    # A large population would only draw the same few lattice points again.
-    rates, weights = _tables(max(n, 1), size, min(max(1 + domain.reals + discrete // 5, 2), MOST_DOUBLINGS))
+    # With few variables, a large population would only draw the same lattice points again.
+    doublings = MOST_DOUBLINGS if size > 5 else min(max(1 + domain.reals, 2), MOST_DOUBLINGS)
+    rates, weights = _tables(max(n, 1), size, doublings)
     most, width = weights.shape[1], linalg.padded(n)
     alpha = min(3 / (size + discrete), 1 / 3)
     order = np.array([*range(domain.reals, n), *range(domain.reals)], np.int64)
