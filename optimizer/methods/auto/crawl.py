@@ -43,8 +43,11 @@ def note(s: Crawl, es: Elitist, domain: Domain, point: Floats, f: float) -> None
     if s.waited < domain.size or not 0 < loss < math.inf or not same(point[reals:], es.mean[reals:]):
         return
     length = math.log(es.sigma)
-    for j in range(reals):
-        length += math.log(abs(es.factor[j, j])) / reals
+    for first in range(0, reals, 8):  # a logarithm is slow, and a longer product might underflow
+        product = 1.0
+        for j in range(first, min(first + 8, reals)):
+            product *= es.factor[j, j]
+        length += math.log(abs(product)) / reals
     s.length += length / WINDOW
     s.curvature += (math.log(loss) - 2.0 * length) / WINDOW
     s.waited, s.losses = 0, s.losses + 1
