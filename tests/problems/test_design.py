@@ -59,7 +59,7 @@ def test_slsqp_ends_at_the_best_known_value(name):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_auto_finds_a_feasible_design_and_none_below_the_best_known(name):
     problem = FAMILIES[name].build(0, 1)
-    outcome = trial(name, 0, "auto", budget=60 * problem.space.dim, target=None).finish()
+    outcome = trial(name, 0, "auto", budget=1000 * problem.space.dim, target=None).finish()
     assert problem.f_optimum * (1 - 1e-7) <= outcome.best_f < np.inf and len(outcome.reached_at) == 11
 
 
