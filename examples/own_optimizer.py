@@ -11,8 +11,10 @@ class LocalSearch:
     """Flip between one and `most_flips` bits, and keep the result unless it is worse."""
 
     def __init__(self, space: Space, seed: int, most_flips: int = 1) -> None:
-        self.rng, self.most_flips = np.random.default_rng(seed), most_flips
-        self.best, self.best_value = self.rng.integers(0, 2, len(space)), math.inf
+        self.rng = np.random.default_rng(seed)
+        self.most_flips = most_flips
+        self.best = self.rng.integers(0, 2, len(space))
+        self.best_value = math.inf
 
     def ask(self) -> np.ndarray:
         x = self.best.copy()
@@ -21,4 +23,5 @@ class LocalSearch:
 
     def tell(self, x: np.ndarray, value: float) -> None:
         if value <= self.best_value:
-            self.best, self.best_value = x, value
+            self.best = x
+            self.best_value = value

@@ -13,7 +13,10 @@ space = Space({"shell": plate, "head": plate, "radius": Real(10, 200), "length":
 
 def cost(x: dict[str, float]) -> tuple[float, list[float]]:
     """And the constraints, which hold at ≤ 0: both plates are thick enough, and it is large enough."""
-    shell, head, radius, length = x["shell"], x["head"], x["radius"], x["length"]
+    shell = x["shell"]
+    head = x["head"]
+    radius = x["radius"]
+    length = x["length"]
     material = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
     welding = 3.1661 * shell**2 * length + 19.84 * shell**2 * radius
     volume = pi * radius**2 * length + 4 / 3 * pi * radius**3

@@ -45,7 +45,10 @@ class Optimizer(Generic[PointT]):
     """
 
     def __init__(self, search: Search, budget: int) -> None:
-        self._search, self._run, self._codec, self._budget = search, search.run, search.codec, budget
+        self._search = search
+        self._run = search.run
+        self._codec = search.codec
+        self._budget = budget
         self._asked: Point = None  # by a bare `ask`
         self._candidate: Candidate | None = None  # the same, once the search is not plain
 
@@ -193,7 +196,8 @@ class Optimizer(Generic[PointT]):
             self._candidate = self._search.ask()
 
     def _best_again(self) -> Candidate:
-        search, numbers = self._search, self._search.best_numbers
+        search = self._search
+        numbers = self._search.best_numbers
         if search.pending:
             return search.pending[0]
         if numbers is None or self._run.stop == Stop.INFEASIBLE:
@@ -271,7 +275,8 @@ def create(
     >>> search.best_f
     0.0
     """
-    method, space = as_method(name), as_space(space)
+    method = as_method(name)
+    space = as_space(space)
     planned = UNLIMITED if budget is None else whole_number("budget", budget, 1, UNLIMITED)
     # These are no parameters of this function, because a user's own optimizer may have options of their names.
     own_names = set(options) if method.takes_any_option else {option.name for option in method.options}

@@ -131,7 +131,8 @@ class _Lease:
 
     def release(self) -> None:
         self._released.set()
-        own, self._own = self._own, None
+        own = self._own
+        self._own = None
         if own:
             with contextlib.suppress(OSError):
                 own.unlink()

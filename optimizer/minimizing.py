@@ -118,7 +118,8 @@ def minimize(
     >>> round(result.x["width"], 3), result.x["ribs"]
     (2.0, 3)
     """
-    space, method = as_space(space), as_method(optimizer)
+    space = as_space(space)
+    method = as_method(optimizer)
     if not callable(objective):
         raise InputError(f"the objective must be a function, not {objective!r}")
     budget = 1000 * max(space.dim, 1) if budget is None else whole_number("budget", budget, 1, 2**62)

@@ -66,7 +66,8 @@ class MarginSampler(BaseSampler):
     _search: "_StudySearch | None"
 
     def __init__(self, seed: int | None = None) -> None:
-        self._seed, self._lock = checked_seed(seed), threading.Lock()
+        self._seed = checked_seed(seed)
+        self._lock = threading.Lock()
         self._begin(None)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
@@ -81,7 +82,8 @@ class MarginSampler(BaseSampler):
             running = self._read(study, trial)
             if not search_space:
                 return {}
-            constraints, search = sorted(self._constraints), self._search
+            constraints = sorted(self._constraints)
+            search = self._search
             if not search or (search.space, search.constraints) != (search_space, constraints):
                 search = self._search = _StudySearch(search_space, constraints, self._seed_for(trial))
             sign = -1.0 if study.direction == StudyDirection.MAXIMIZE else 1.0
@@ -108,7 +110,8 @@ class MarginSampler(BaseSampler):
         return RandomSampler(self._seed_for(trial, name)).sample_independent(study, trial, name, distribution)
 
     def _begin(self, study_name: str | None) -> None:
-        self._study_name, self._ranges = study_name, Ranges()
+        self._study_name = study_name
+        self._ranges = Ranges()
         self._finished: dict[int, FrozenTrial] = {}  # by number, in the order in which they were seen
         self._constraints: set[str] = set()
         self._search = None
@@ -142,15 +145,18 @@ class _StudySearch:
     """A search over one set of parameters and constraints."""
 
     def __init__(self, space: Distributions, constraints: list[str], seed: int) -> None:
-        self.space, self.constraints = dict(space), constraints
+        self.space = dict(space)
+        self.constraints = constraints
         ours = Space({name: variable_of(distribution) for name, distribution in space.items()})
         # A study does not tell its budget, and most are short.
         setting = checked_setting(AUTO, ours, seed, None, {"model": ours.dim <= MODEL_DIM}, UNLIMITED)
-        self._search, self._domain = Search(AUTO, setting), setting.domain
+        self._search = Search(AUTO, setting)
+        self._domain = setting.domain
         self._search.begin()
         self._middle = nearest_numbers(self._domain, setting.start.mean)
         self._asked: dict[int, tuple[Candidate, dict[str, Any]]] = {}  # by the trial's number
-        self._told, self._branches = 0, _Branches(set(space))
+        self._told = 0
+        self._branches = _Branches(set(space))
 
     def given(self, number: int) -> dict[str, Any]:
         return self._asked[number][1] if number in self._asked else {}
@@ -205,7 +211,8 @@ class _Branches:
     """Results of trials that left some parameters out. A point that differs only in those would repeat one."""
 
     def __init__(self, names: set[str]) -> None:
-        self._names, self._unseen = names, set(names)
+        self._names = names
+        self._unseen = set(names)
         self._results: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
 
     def note(self, params: dict[str, Any], returned: Any) -> None:
@@ -230,7 +237,8 @@ def _constraints_of(trial: FrozenTrial) -> dict[str, float]:
 
 
 def _middle(distribution: Any) -> Any:
-    low, high = distribution.low, distribution.high
+    low = distribution.low
+    high = distribution.high
     return nearest_value(
         distribution, math.sqrt(low) * math.sqrt(high) if distribution.log else low / 2 + high / 2
     )

@@ -74,7 +74,8 @@ class _Log(logging.Handler):
 def showing_log() -> Iterator[None]:
     log = logging.getLogger("orchestrator")
     before = log.handlers, log.propagate
-    log.handlers, log.propagate = [_Log()], False
+    log.handlers = [_Log()]
+    log.propagate = False
     try:
         yield
     finally:

@@ -26,7 +26,8 @@ def _study(
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    kinds, distributions = optuna.distributions, dict[str, Any]()
+    kinds = optuna.distributions
+    distributions = dict[str, Any]()
     for j, (low, high, whole) in enumerate(
         zip(*search_box(domain, mean, spread), domain.is_whole, strict=True)
     ):
@@ -47,7 +48,8 @@ def _study(
         count = max(count, len(constraints))
         worst = max(worst, value) if math.isfinite(value) else worst
         if (constraints > 0).any():  # a known one may have kept the objective from being called
-            value, constraints = worst if math.isnan(value) else value, np.nan_to_num(constraints)
+            value = worst if math.isnan(value) else value
+            constraints = np.nan_to_num(constraints)
         if len(constraints) < count or np.isnan([value, *constraints]).any():
             study.tell(trial, state=optuna.trial.TrialState.FAIL)
             continue

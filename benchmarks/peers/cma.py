@@ -71,7 +71,8 @@ def _augmented(lagrangian: Any, told: list[float]) -> list[float]:
     values, rows = zip(*map(split, told), strict=True)
     if not len(rows[0]) or len(set(map(len, rows))) > 1:
         return _finite(told)
-    finite, constraints = _finite(values), np.transpose([_finite(column) for column in np.transpose(rows)])
+    finite = _finite(values)
+    constraints = np.transpose([_finite(column) for column in np.transpose(rows)])
     augmented = [f + sum(lagrangian(g)) for f, g in zip(finite, constraints, strict=True)]
     if not lagrangian.is_initialized:
         lagrangian.set_coefficients(finite, constraints)
@@ -85,7 +86,8 @@ def _lq(domain: Domain, mean: Floats, spread: Floats, population: int | None, se
     import cma
 
     def solve(objective: Callable[[Floats], float]) -> int:
-        strategy, worst = _strategy(domain, mean, spread, population), 0.0
+        strategy = _strategy(domain, mean, spread, population)
+        worst = 0.0
 
         def finite(x: Floats) -> float:
             nonlocal worst
@@ -105,7 +107,8 @@ def _lq(domain: Domain, mean: Floats, spread: Floats, population: int | None, se
 
 def _with_own_stream(generations: Generations, seed: int) -> Generations:
     """Some of pycma's draws come from NumPy's global generator, whatever its options say."""
-    stream, values = np.random.RandomState(seed), cast(Any, None)
+    stream = np.random.RandomState(seed)
+    values = cast(Any, None)
     with contextlib.closing(generations):
         while True:
             try:
@@ -147,7 +150,9 @@ def _cmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None,
 def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
     import cmaes
 
-    low, high, whole = domain.low, domain.high, domain.is_whole
+    low = domain.low
+    high = domain.high
+    whole = domain.is_whole
     # Its documentation asks for bits to be given as categories.
     unordered = whole & ((np.arange(domain.dim) >= domain.n_ordered) | (high - low == 1))
     x, z, c = map(np.flatnonzero, (~whole, whole & ~unordered, unordered))
@@ -165,7 +170,8 @@ def _catcmawm(domain: Domain, mean: Floats, spread: Floats, population: int | No
 
     def coordinates(solution: Any) -> Floats:
         sample = np.empty(domain.dim)
-        sample[x], sample[z] = solution.x, solution.z
+        sample[x] = solution.x
+        sample[z] = solution.z
         sample *= spread
         if len(c):
             sample[c] = low[c] + solution.c.argmax(axis=1)

@@ -51,17 +51,21 @@ class Restarting:
 
     @staticmethod
     def _all_points(driver: Driver, setting: Setting) -> Generator[Point, float, None]:
-        domain, start, rng = setting.domain, setting.start, np.random.RandomState(setting.seed)
+        domain = setting.domain
+        start = setting.start
+        rng = np.random.RandomState(setting.seed)
         point_of = codec_of(setting.space).point
         if start.numbers is not None:
             yield point_of(start.numbers)
-        mean, population = start.mean, None
+        mean = start.mean
+        population = None
         while True:
             run = driver(domain, mean, start.spread, population, rng.randint(2**31))
             values: Any = None  # which is what starts a generator
             try:
                 while True:
-                    samples, values = run.send(values), []
+                    samples = run.send(values)
+                    values = []
                     for sample in samples:
                         values.append((yield point_of(nearest_numbers(domain, sample))))
             except StopIteration as stop:

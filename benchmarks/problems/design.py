@@ -74,7 +74,8 @@ def flow_sheeting(a: float, b: float, y: float) -> Values:
 def two_reactors(
     feed1: float, feed2: float, size1: float, size2: float, y1: float, y2: float, feed: float
 ) -> Values:
-    made1, made2 = 0.9 * (1 - math.exp(-0.5 * size1)) * feed1, 0.8 * (1 - math.exp(-0.4 * size2)) * feed2
+    made1 = 0.9 * (1 - math.exp(-0.5 * size1)) * feed1
+    made2 = 0.8 * (1 - math.exp(-0.4 * size2)) * feed2
     return 7.5 * y1 + 5.5 * y2 + 7 * size1 + 6 * size2 + 5 * feed, [
         size1 - 10 * y1,
         size2 - 10 * y2,
@@ -115,8 +116,12 @@ def process_design(a: float, b: float, c: float, k: float, m: float) -> Values:
     [*[Integer(1, 3)] * 3, *[Real(250, 2500)] * 3, Real(6, 20), Real(4, 16), Real(40, 700), Real(10, 450)],
 )
 def batch_plant(*x: float) -> Values:
-    units, volumes, cycles, batches = x[:3], x[3:6], x[6:8], x[8:]
-    sizes, times = ((2, 3, 4), (4, 6, 3)), ((8, 20, 8), (16, 4, 4))
+    units = x[:3]
+    volumes = x[3:6]
+    cycles = x[6:8]
+    batches = x[8:]
+    sizes = ((2, 3, 4), (4, 6, 3))
+    times = ((8, 20, 8), (16, 4, 4))
     return 250 * sum(n * volume**0.6 for n, volume in zip(units, volumes, strict=True)), [
         40_000 * cycles[0] / batches[0] + 20_000 * cycles[1] / batches[1] - 6000,
         *(sizes[0][j] * batches[0] + sizes[1][j] * batches[1] - volumes[j] for j in range(3)),
@@ -206,9 +211,14 @@ def pressure_vessel(shell: float, head: float, radius: float, length: float) -> 
 
 @_design(19, 1.6702177263, [Real(0.125, 2), Real(0.1, 10), Real(0.1, 10), Real(0.1, 2)])
 def welded_beam(weld: float, length: float, height: float, thickness: float) -> Values:
-    load, overhang, young, shear = 6000, 14, 30e6, 12e6
-    arm, throat = math.hypot(length, weld + height) / 2, math.sqrt(2) * weld * length
-    direct, twisting = load / throat, load * (overhang + length / 2) / (2 * throat * arm)
+    load = 6000
+    overhang = 14
+    young = 30e6
+    shear = 12e6
+    arm = math.hypot(length, weld + height) / 2
+    throat = math.sqrt(2) * weld * length
+    direct = load / throat
+    twisting = load * (overhang + length / 2) / (2 * throat * arm)
     stiffness = 4.013 * young * height * thickness**3 / (math.sqrt(30) * overhang**2)
     return 1.10471 * weld**2 * length + 0.04811 * height * thickness * (overhang + length), [
         math.sqrt(direct**2 + direct * twisting * length / arm + twisting**2) - 13_600,
@@ -235,7 +245,9 @@ def planetary_gears(*x: float) -> Values:
         n6 * (n1 * n3 + n2 * n4) / (n1 * n3 * (n6 - n4)) - 1.84,
         3.11 - n2 * n6 / (n1 * n3),
     )
-    outer, inner, half_angle = n6 - n3, n4 + n5, pi / planets
+    outer = n6 - n3
+    inner = n4 + n5
+    half_angle = pi / planets
     cosine = (outer**2 + inner**2 - (n3 + n5) ** 2) / (2 * outer * inner) if outer else math.inf
     clash = 1e6
     if abs(cosine) <= 1:
@@ -264,11 +276,16 @@ def planetary_gears(*x: float) -> Values:
 )
 def rolling_bearing(*x: float) -> Values:
     pitch, ball, balls, inner, outer, least, most, ring, offset, share = x
-    outside, bore, width = 160, 90, 30
+    outside = 160
+    bore = 90
+    width = 30
     quarter = (outside - bore - 2 * ball) / 4
-    a, b, c = (outside - bore) / 2 - 3 * quarter, outside / 2 - quarter - ball, bore / 2 + quarter
+    a = (outside - bore) / 2 - 3 * quarter
+    b = outside / 2 - quarter - ball
+    c = bore / 2 + quarter
     angle = 2 * pi - 2 * math.acos((a * a + b * b - c * c) / (2 * a * b))
-    ratio, conformity = ball / pitch, inner * (2 * outer - 1) / (outer * (2 * inner - 1))
+    ratio = ball / pitch
+    conformity = inner * (2 * outer - 1) / (outer * (2 * inner - 1))
     factor = 37.91 * (1 + (1.04 * ((1 - ratio) / (1 + ratio)) ** 1.72 * conformity**0.41) ** (10 / 3)) ** -0.3
     factor *= (
         ratio**0.3 * (1 - ratio) ** 1.39 / (1 + ratio) ** (1 / 3) * (2 * inner / (2 * inner - 1)) ** 0.41
@@ -295,7 +312,8 @@ _WIRES = (
 
 @_design(30, 2.658559166, [Integer(1, 70), Real(0.6, 3), Ordinal(_WIRES)])
 def coil_spring(turns: float, coil: float, wire: float) -> Values:
-    index, stiffness = coil / wire, 11.5e6 * wire**4 / (8 * turns * coil**3)
+    index = coil / wire
+    stiffness = 11.5e6 * wire**4 / (8 * turns * coil**3)
     wahl = (4 * index - 1) / (4 * index - 4) + 0.615 / index
     return pi**2 * coil * wire**2 * (turns + 2) / 4, [
         8000 * wahl * coil / (pi * wire**3) - 189_000,

@@ -35,7 +35,9 @@ class Formula:
 
 @compiled
 def formula_value(formula: Formula, x: Floats) -> float:
-    scales, bits, squares = formula.scales, formula.bits, 0.0
+    scales = formula.scales
+    bits = formula.bits
+    squares = 0.0
     for j in range(min(len(scales), len(x))):
         squares += (scales[j] * x[j]) ** 2
     tail = x[len(scales) :]

@@ -24,7 +24,8 @@ class PaperProblem(Benchmark):
 
     def start(self, seed: int) -> Start:
         draw = random.Random(seed).random
-        squared, n = len(self.objective.scales), len(self.space)
+        squared = len(self.objective.scales)
+        n = len(self.space)
         return Start(np.array([1 + 2 * draw() for _ in range(squared)] + [0.5] * (n - squared)), np.ones(n))
 
     @property

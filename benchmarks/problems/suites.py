@@ -26,14 +26,21 @@ _MIXINT_SCALES = (
     *(0.1, 1, 0.1, 1, 10, 1, 10, 0.1, 1, 1, 10, 0.1),
 )
 
-_PBO_FUNCTIONS, _PBO_INSTANCES = 25, 100
+_PBO_FUNCTIONS = 25
+_PBO_INSTANCES = 100
 _PBO_DECIMALS = 8  # that survive an instance's scale and offset
-_ONEMAX, _TORUS, _TRIANGULAR, _INDEPENDENT_SET, _QUEENS, _TRAP = 1, 20, 21, 22, 23, 24
+_ONEMAX = 1
+_TORUS = 20
+_TRIANGULAR = 21
+_INDEPENDENT_SET = 22
+_QUEENS = 23
+_TRAP = 24
 
 
 class _StartedAnywhere(Benchmark):
     def start(self, seed: int) -> Start:
-        domain, draw = self.domain, random.Random(seed).uniform
+        domain = self.domain
+        draw = random.Random(seed).uniform
         mean = np.array([draw(low, high) for low, high in zip(domain.low, domain.high, strict=True)])
         return default_start(domain)._replace(mean=mean)
 

@@ -40,7 +40,8 @@ _SUITES = {
 
 class Table:
     def __init__(self, space: Space, values: Floats) -> None:
-        self._space, self._values = space, values
+        self._space = space
+        self._values = values
         self.ordered = np.sort(values, axis=None)
 
     def __call__(self, x: Point) -> float:

@@ -52,7 +52,9 @@ class Transformed:
 
 @compiled
 def _value(function: Transformed, x: Floats) -> float:
-    original, optimum, rotation = function.original, function.optimum, function.rotation
+    original = function.original
+    optimum = function.optimum
+    rotation = function.rotation
     for part in range(min(len(original), len(x))):
         j = function.order[part]
         if part < len(rotation):
@@ -73,7 +75,8 @@ def _build(original: Family, kind: str, dim: int, instance: int) -> paper.PaperP
             f"{original.name}/{kind} is limited to {_EXACT_BITS} bits, which a float holds exactly"
         )
     # Only `random()` is promised to give the same numbers in every Python.
-    draw, squared = random.Random(instance).random, len(formula.scales)
+    draw = random.Random(instance).random
+    squared = len(formula.scales)
     optimum = np.array([draw() for _ in range(dim)])
     is_real = np.array([isinstance(variable, Real) for variable in problem.space.variables[:squared]])
     shifts = optimum[:squared]

@@ -27,7 +27,8 @@ def python_objective(n: int, integers_first: bool = False) -> Any:
 
 def compiled(optimizer: str | Method, n: int, budget: int = 10**7) -> Contestant:
     """Whole trials as a sweep runs them: set-up and default traces included."""
-    problem, method = PROBLEM.build(n, 1), METHODS[optimizer] if isinstance(optimizer, str) else optimizer
+    problem = PROBLEM.build(n, 1)
+    method = METHODS[optimizer] if isinstance(optimizer, str) else optimizer
     options = method.resolve(problem.space, {})
 
     def run(seed: int) -> int:
@@ -38,7 +39,8 @@ def compiled(optimizer: str | Method, n: int, budget: int = 10**7) -> Contestant
 
 
 def short(optimizer: str, problem_name: str, n: int, budget: int) -> Contestant:
-    problem, method = FAMILIES[problem_name].build(n, 1), METHODS[optimizer]
+    problem = FAMILIES[problem_name].build(n, 1)
+    method = METHODS[optimizer]
     options = method.resolve(problem.space, {})
     return lambda seed: (
         Trial(problem, method, options, seed=seed, budget=budget, target=None).finish().evaluations
@@ -59,7 +61,8 @@ def floor(n: int) -> Contestant:
 
 
 def our_minimize(optimizer: str, n: int) -> Contestant:
-    space, objective = PROBLEM.build(n, 1).space, python_objective(n)
+    space = PROBLEM.build(n, 1).space
+    objective = python_objective(n)
     # This budget would give `auto` a surrogate, which the part `model` times.
     options = {"model": False} if optimizer == "auto" else {}
     return lambda seed: (
@@ -68,7 +71,8 @@ def our_minimize(optimizer: str, n: int) -> Contestant:
 
 
 def our_ask_tell(optimizer: str, n: int) -> Contestant:
-    space, objective = PROBLEM.build(n, 1).space, python_objective(n)
+    space = PROBLEM.build(n, 1).space
+    objective = python_objective(n)
 
     def run(seed: int) -> int:
         search = create(optimizer, space, seed=seed)
@@ -83,7 +87,8 @@ def our_ask_tell(optimizer: str, n: int) -> Contestant:
 def cmaes_with_margin(n: int) -> Contestant:
     import cmaes
 
-    is_integer, objective = np.arange(n) >= n // 2, python_objective(n)
+    is_integer = np.arange(n) >= n // 2
+    objective = python_objective(n)
     bounds = np.where(is_integer, 10.0, np.inf)[:, np.newaxis] * [-1, 1]
 
     def run(seed: int) -> int:
@@ -122,7 +127,8 @@ def modcma(n: int) -> Contestant:
     from modcma import c_maes
 
     # It rounds the first coordinates, whichever are named.
-    objective, integers = python_objective(n, integers_first=True), np.arange(n // 2, dtype=np.int32)
+    objective = python_objective(n, integers_first=True)
+    integers = np.arange(n // 2, dtype=np.int32)
 
     def run(seed: int) -> int:
         c_maes.utils.set_seed(seed)

@@ -16,7 +16,8 @@ class Proxy(http.server.ThreadingHTTPServer):
 
     def __init__(self, uri: str, rule: Rule) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.behind, self.rule = urllib.parse.urlsplit(uri).netloc, rule
+        self.behind = urllib.parse.urlsplit(uri).netloc
+        self.rule = rule
         self.uri = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
@@ -37,16 +38,15 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             self.close_connection = True
             return
         if verdict:
-            (status, headers), content = verdict, b"<html>No.</html>"
+            (status, headers) = verdict
+            content = b"<html>No.</html>"
         else:
             connection = http.client.HTTPConnection(self.server.behind)
             connection.request(self.command, self.path, body, dict(self.headers))
             answer = connection.getresponse()
-            status, headers, content = (
-                answer.status,
-                {"Content-Type": answer.getheader("Content-Type")},
-                answer.read(),
-            )
+            status = answer.status
+            headers = {"Content-Type": answer.getheader("Content-Type")}
+            content = answer.read()
             connection.close()
         self.send_response(status)
         for name, value in (headers | {"Content-Length": len(content)}).items():

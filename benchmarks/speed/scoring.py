@@ -21,7 +21,8 @@ def microseconds(
     seeds = itertools.count(1)
     with threadpool_limits(1):  # everyone gets one core; BLAS threads would only slow the peers down
         for _, (name, run) in itertools.product(range(rounds), contestants.items()):
-            began, evaluations = time.perf_counter(), 0
+            began = time.perf_counter()
+            evaluations = 0
             while time.perf_counter() - began < seconds:
                 evaluations += run(next(seeds))
             costs[name].append((time.perf_counter() - began) / evaluations * 1e6)
@@ -38,7 +39,8 @@ class Scores:
         verdict = ""
         if math.isfinite(least) or math.isfinite(most):
             is_met = least <= value <= most
-            self.met, self.missed = self.met + is_met, self.missed + (not is_met)
+            self.met = self.met + is_met
+            self.missed = self.missed + (not is_met)
             target = f"≥ {least:.3g}" if math.isfinite(least) else f"≤ {most:g}"
             verdict = f"target {target}: {'met' if is_met else 'MISSED'}"
         print(f"  {what:<58} {float(f'{value:.3g}'):>9,g} {unit:<3} {verdict}".rstrip(), flush=True)

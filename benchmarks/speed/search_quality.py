@@ -119,7 +119,8 @@ def with_big_m(scores: Scores) -> None:
 def _solves_fixed_charges(units: int, seed: int) -> bool:
     """Units must meet a demand together, at a quadratic cost. A unit that is switched off can make nothing."""
     rng = np.random.default_rng(seed)
-    charges, curvatures = rng.uniform(0.5, 4, units), rng.uniform(0.2, 1, units)
+    charges = rng.uniform(0.5, 4, units)
+    curvatures = rng.uniform(0.2, 1, units)
     demand = rng.uniform(3, 8)
 
     def model(point: Floats) -> tuple[float, list[Any]]:

@@ -22,7 +22,9 @@ from optimizer.engine.protocol import Setting
 from optimizer.stops import Stop
 
 MIXED = [f"{real}-{other}" for real in ("sphere", "ellipsoid") for other in ("onemax", "leadingones", "int")]
-DIM, TARGET, BUDGET = 20, 1e-10, 200_000
+DIM = 20
+TARGET = 1e-10
+BUDGET = 200_000
 SEEDS = range(1000, 1009)
 
 
@@ -33,13 +35,15 @@ def _durations(seed: int) -> Iterator[float]:
 
 def time_to_target(name: str, problem: Benchmark, workers: int, seed: int) -> float:
     """On a simulated clock. A worker gets a new point as soon as it is free."""
-    method, durations = METHODS[name], _durations(seed)
+    method = METHODS[name]
+    durations = _durations(seed)
     options = method.resolve(problem.space, {})
     search = Search(
         method, Setting(problem.space, problem.domain, problem.start(seed), seed, BUDGET, options), TARGET
     )
     search.begin()
-    now, running = 0.0, list[tuple[float, Candidate]]()
+    now = 0.0
+    running = list[tuple[float, Candidate]]()
     while not search.run.stop:
         while len(running) < workers and (candidate := search.ask()):
             heapq.heappush(running, (now + next(durations), candidate))
@@ -50,17 +54,22 @@ def time_to_target(name: str, problem: Benchmark, workers: int, seed: int) -> fl
 
 def pycmas_time(problem: Benchmark, workers: int, population: int, seed: int) -> float:
     """The workers share a generation, and then wait for the last of them. It restarts with twice the population."""
-    start, durations, now, evaluations = problem.start(seed), _durations(seed), 0.0, 0
+    start = problem.start(seed)
+    durations = _durations(seed)
+    now = 0.0
+    evaluations = 0
     generations = cma.pycma(problem.domain, start.mean, start.spread, population, seed)
     samples = next(generations)
     while evaluations < BUDGET:
-        free, values = [now] * workers, []
+        free = [now] * workers
+        values = []
         for sample in samples:
             heapq.heapreplace(free, end := free[0] + next(durations))
             values.append(problem.objective(nearest_numbers(problem.domain, sample)))
             if values[-1] <= TARGET:
                 return end
-        now, evaluations = max(free), evaluations + len(samples)
+        now = max(free)
+        evaluations = evaluations + len(samples)
         try:
             samples = generations.send(values)
         except StopIteration as stop:

@@ -93,7 +93,8 @@ def note(loop: Loop) -> bool:
     run = loop.run
     if run.best_f < loop.best_f or run.evaluations == 1:
         loop.best_f = run.best_f
-        loop.improvements[loop.improved, 0], loop.improvements[loop.improved, 1] = run.evaluations, run.best_f
+        loop.improvements[loop.improved, 0] = run.evaluations
+        loop.improvements[loop.improved, 1] = run.best_f
         loop.improved += 1
     if run.evaluations == loop.due or (run.stop != Stop.RUNNING and loop.tracing):
         _write_row(loop, loop.rows[loop.filled])
@@ -106,7 +107,9 @@ def note(loop: Loop) -> bool:
 
 @compiled
 def _write_row(loop: Loop, row: Floats) -> None:
-    run, domain, now = loop.run, loop.run.domain, loop.run.distribution
+    run = loop.run
+    domain = loop.run.domain
+    now = loop.run.distribution
     describe(run)
     if now.f_mean >= INFEASIBLE and not math.isnan(loop.violation):
         now.f_mean = math.inf
@@ -116,7 +119,10 @@ def _write_row(loop: Loop, row: Floats) -> None:
         encode(domain, now.mean, loop.mean_point)
         decode(domain, loop.mean_point, loop.mean_numbers)
         now.f_mean = loop.objective(loop.mean_numbers)
-    row[0], row[1], row[2], row[3] = run.evaluations, run.best_f, now.f_mean, now.sigma
+    row[0] = run.evaluations
+    row[1] = run.best_f
+    row[2] = now.f_mean
+    row[3] = now.sigma
     row[4] = loop.violation
     row[5] = now.p_succ
     if len(loop.own_columns):
@@ -126,7 +132,8 @@ def _write_row(loop: Loop, row: Floats) -> None:
     distance = row[_FIRST_DISTANCE : _FIRST_DISTANCE + 2 * len(run.numbers)]
     std = distance[len(run.numbers) :]
     if domain.plain:
-        mean, optimum = now.mean, loop.optimum
+        mean = now.mean
+        optimum = loop.optimum
         for j in range(domain.dim):
             distance[j] = abs(mean[j] - optimum[j])
         copy(now.std, std)
@@ -134,6 +141,7 @@ def _write_row(loop: Loop, row: Floats) -> None:
     for j in range(len(distance)):
         distance[j] = math.nan
     for j in range(domain.dim):
-        position, apart = domain.axes[j].position, abs(now.mean[j] - loop.optimum[j])
+        position = domain.axes[j].position
+        apart = abs(now.mean[j] - loop.optimum[j])
         distance[position] = apart if j < domain.n_ordered else np.sign(apart)
         std[position] = now.std[j]

@@ -57,7 +57,8 @@ class Trial:
         `stop_after` cuts it short, and the method does not know of that.
         """
         problem = as_benchmark(problem)
-        self._objective, self._point_of = problem.objective, codec_of(problem.space).point
+        self._objective = problem.objective
+        self._point_of = codec_of(problem.space).point
         self._has_target = target is not None
         setting = Setting(problem.space, problem.domain, problem.start(seed), seed, budget, options)
         threshold = None if target is None else target + (problem.f_optimum or 0.0)

@@ -63,7 +63,8 @@ def look_up(s: Cache, domain: Domain, point: Floats) -> float:
     slot = _first_slot(s, key)
     while s.keys[slot] != 0 and s.keys[slot] != key:
         slot = (slot + 1) & (len(s.keys) - 1)
-    s.key, s.slot = key, slot
+    s.key = key
+    s.slot = slot
     return s.values[slot] if s.keys[slot] == key else math.nan
 
 
@@ -75,8 +76,10 @@ def store(s: Cache, f: float) -> None:
     if s.count == s.capacity:
         for slot in range(len(s.keys)):
             s.keys[slot] = 0
-        s.count, s.slot = 0, _first_slot(s, s.key)
-    s.keys[s.slot], s.values[s.slot] = s.key, f
+        s.count = 0
+        s.slot = _first_slot(s, s.key)
+    s.keys[s.slot] = s.key
+    s.values[s.slot] = f
     s.count += 1
 
 

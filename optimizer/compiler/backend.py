@@ -69,8 +69,11 @@ def load_or_compile(
 
 def _translate(function: Any, parameters: Any, result: Any, kind: type, for_python: bool = False) -> Any:
     flags: Any = compiler.Flags()
-    flags.nrt, flags.error_model, flags.no_cfunc_wrapper = False, "numpy", True
-    flags.no_cpython_wrapper, flags.no_compile = not for_python, kind is _Step
+    flags.nrt = False
+    flags.error_model = "numpy"
+    flags.no_cfunc_wrapper = True
+    flags.no_cpython_wrapper = not for_python
+    flags.no_compile = kind is _Step
     flags.forceinline = kind is _Step and getattr(function, "is_inlined", False)
     flags.noalias = kind is _Whole  # no two arguments overlap, so loops need not load their bounds again
     context = cpu_target.target_context

@@ -27,14 +27,16 @@ class Capture:
 
     def __init__(self, family: type, mark: Callable[[Any], Any] = lambda function: function) -> None:
         """Classes of that `family` are namespaces of functions, as modules are."""
-        self._family, self._mark = family, mark
+        self._family = family
+        self._mark = mark
         self._copies: dict[FunctionType, Any] = {}
         self.names: set[str] = set()  # every global and attribute that the functions mention
         self.key: list[Any] = []
 
     def function(self, original: FunctionType) -> Any:
         if original not in self._copies:
-            code, names = original.__code__, sorted(set(names_in(original.__code__)))
+            code = original.__code__
+            names = sorted(set(names_in(original.__code__)))
             scope: dict[str, Any] = {"__name__": original.__module__}
             cells = tuple(CellType() for _ in original.__closure__ or ())
             self._copies[original] = self._mark(FunctionType(code, scope, None, original.__defaults__, cells))

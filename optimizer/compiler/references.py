@@ -181,8 +181,10 @@ def _array_at(context: Any, builder: Any, kind: Any, place: Any) -> Any:
 @lower_builtin(Routine, Routine, types.VarArg(types.Any))
 def _call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Its machine code runs. If it has none, or that raises, its Python does."""
-    (routine, *kinds), (place, *values) = signature.args, arguments
-    result_kind, convention = routine.signature.return_type, context.call_conv
+    (routine, *kinds) = signature.args
+    (place, *values) = arguments
+    result_kind = routine.signature.return_type
+    convention = context.call_conv
     code, state, python = (
         _fixed_word(builder, place, k, cgutils.voidptr_t) for k in range(len(ROUTINE_WORDS))
     )

@@ -77,7 +77,9 @@ def struct(cls: type[T]) -> type[T]:
 
 def declare(name: str, annotations: dict[str, Any], members: dict[str, Any]) -> Any:
     defaults = {key: members.pop(key) for key in annotations if key in members}
-    packers, slots, format = {}, {}, ""
+    packers = {}
+    slots = {}
+    format = ""
     for key, annotation in annotations.items():
         ctype, count, packers[key] = _storage(annotation)
         format += f"{count}{ctype._type_}"
@@ -94,10 +96,8 @@ def lend(cls: Any, inner: str, name: str) -> None:
     """Let `s.name` stand for the number `s.inner.name`."""
     holder = cls.FIELDS[inner]
     cls.FIELDS[name] = holder.annotation.FIELDS[name]._replace(within=holder.offset)
-    get, put = (
-        operator.attrgetter(f"{inner}.{name}"),
-        lambda s, value: setattr(getattr(s, inner), name, value),
-    )
+    get = operator.attrgetter(f"{inner}.{name}")
+    put = lambda s, value: setattr(getattr(s, inner), name, value)
     setattr(cls, name, property(get, put))
 
 

@@ -92,7 +92,8 @@ class _NoSilentRounding(rewrites.Rewrite):
 
     def match(self, function: Any, block: Any, typemap: Any, calltypes: Any) -> bool:
         for assignment in block.find_insts(ir.SetAttr):
-            owner, value = typemap[assignment.target.name], typemap[assignment.value.name]
+            owner = typemap[assignment.target.name]
+            value = typemap[assignment.value.name]
             if isinstance(owner, Reference) and isinstance(value, types.Float):
                 field = owner.cls.FIELDS[assignment.attr].annotation
                 if field is not float:

@@ -85,10 +85,12 @@ class Monitor:
         time_limit: float | None,
         progress: bool,
     ) -> None:
-        self.search, self.sign = search, -1.0 if maximize else 1.0
+        self.search = search
+        self.sign = -1.0 if maximize else 1.0
         self.values = array("d")  # as the search has them; infinite where a point is infeasible
         self.is_watched = bool(callback or time_limit or progress)
-        self._callback, self._stop = callback, Stop.RUNNING
+        self._callback = callback
+        self._stop = Stop.RUNNING
         self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         search.deadline = self.deadline
         self._best_known = math.nan
@@ -150,7 +152,8 @@ class Monitor:
             self._bar.close()
 
     def result(self, stop: int) -> Result:
-        search, numbers = self.search, self.search.best_numbers
+        search = self.search
+        numbers = self.search.best_numbers
         best = np.fmin(np.fmin.accumulate(np.array(self.values[: search.run.evaluations])), self._best_known)
         return Result(
             None if numbers is None else search.codec.point(numbers),

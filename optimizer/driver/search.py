@@ -53,16 +53,20 @@ class Search:
         # A lucky value must not end a noisy run, so there only an estimate is compared with the target.
         self._target = target
         self.run = start_run(method, setting, None if self.is_noisy else target)
-        self.codec, self.ranking = codec_of(setting.space), Ranking()
+        self.codec = codec_of(setting.space)
+        self.ranking = Ranking()
         self.is_plain = constraints is None and not method.needs_proposer(setting)
         self.has_used_python = not self.is_plain
-        self.name, self.is_sequential = method.name, method.is_sequential
+        self.name = method.name
+        self.is_sequential = method.is_sequential
         self.pending: list[Candidate] = []
         self.asked = 0
         self.deadline = math.inf  # of the search for a point that meets the known constraints
         self._is_satisfiable = constraints is None  # or some point has met them
-        self._module, self._setting = method.proposer, setting
-        self._constraints, self._checks = constraints, 0
+        self._module = method.proposer
+        self._setting = setting
+        self._constraints = constraints
+        self._checks = 0
         self._least_rejected: tuple[float, Floats] | None = None
         self._proposer: Proposer | None = None
         self._next: Candidate | None = None  # of `next_point`
@@ -134,7 +138,9 @@ class Search:
 
     def ask(self) -> Candidate | None:
         """One more pending point, which meets the known constraints. None if there is none to be had."""
-        run, proposer, self._checks = self.run, self._leave_plain_path(), 0
+        run = self.run
+        proposer = self._leave_plain_path()
+        self._checks = 0
         patience = _PATIENCE * (1 + run.domain.dim / 10) * (_ONCE_FEASIBLE if self._is_satisfiable else 1)
         while candidate := proposer.propose(self.pending):
             candidate.known = self._known(candidate.numbers)
@@ -145,7 +151,8 @@ class Search:
                 self._take(candidate, *result)
             else:
                 self.pending.append(candidate)
-                self.asked, self._is_satisfiable = self.asked + 1, True
+                self.asked = self.asked + 1
+                self._is_satisfiable = True
                 return candidate
             if self._checks > patience or (run.stop and was_running) or run.domain.dim == 0:
                 break
@@ -160,7 +167,8 @@ class Search:
 
     def read(self, returned: Any) -> tuple[float, Floats]:
         """The value and the measured constraints in what the objective returned."""
-        run, ranking = self.run, self.ranking
+        run = self.run
+        ranking = self.ranking
         if ranking.measured is None and run.best_f < math.inf:
             ranking.measured = 0
         is_first = ranking.measured is None
@@ -208,7 +216,8 @@ class Search:
         vars(self).update(state, _constraints=pickle.loads(state["_constraints"]))
 
     def _take(self, candidate: Candidate, value: float, measured: Floats) -> Evaluation:
-        run, proposer = self.run, self._leave_plain_path()
+        run = self.run
+        proposer = self._leave_plain_path()
         evaluation = self.ranking.judge(value, candidate.known, measured - self.tolerance)
         if 0 < evaluation.violation <= _NEARLY_FEASIBLE and value < self._nearly_feasible[0]:
             self._nearly_feasible = value, evaluation.violation

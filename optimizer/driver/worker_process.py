@@ -76,7 +76,9 @@ def reply(call: Callable[[], Any]) -> bytes:
 
 def _maker_of(error: Exception) -> Callable[[], Exception]:
     """Pickle would call its class with its message, which a user's own `__init__` may not expect."""
-    kind, arguments, attributes = type(error), error.args, vars(error)
+    kind = type(error)
+    arguments = error.args
+    attributes = vars(error)
     if kind.__reduce__ is not BaseException.__reduce__ or not inspect.isfunction(kind.__init__):
         return lambda: error
 
@@ -96,7 +98,8 @@ def result_of(reply: bytes) -> Any:
 
 
 def main() -> None:
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     nothing = os.open(os.devnull, os.O_RDWR)
     os.dup2(nothing, 0)
     os.dup2(2, 1)  # what the objective prints must not get among the replies

@@ -113,7 +113,8 @@ def decode(domain: Domain, point: Floats, numbers: Floats) -> None:
 @compiled
 def _decode_axes(axes: Axes, reals: int, point: Floats, numbers: Floats) -> None:
     for j in range(len(axes)):
-        axis, value = axes[j], point[j]
+        axis = axes[j]
+        value = point[j]
         if j >= reals:
             value = _number(axis, _log_level(axis, value) if axis.log else value)
         elif axis.log:

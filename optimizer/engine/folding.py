@@ -14,7 +14,8 @@ def fold(value: float, low: float, high: float, zone: float) -> float:
     """Values more than `zone` inside the bounds stay as they are. Either bound may be infinite."""
     if low + zone <= value <= high - zone:
         return value
-    lower_crease, upper_crease = low - zone, high + zone
+    lower_crease = low - zone
+    upper_crease = high + zone
     if value < lower_crease:
         value = 2.0 * lower_crease - value
     if value > upper_crease:

@@ -22,7 +22,8 @@ from optimizer.spaces.domain import Domain
 def constants(n: int, population: int, faster: float = 1.0) -> tuple[Floats, dict[str, Any]]:
     """The weights and learning rates of the tutorial's Table 1, with c_μ so many times `faster`."""
     raw = np.array([math.log((population + 1) / 2) - math.log(i + 1) for i in range(population)])
-    positive, negative = raw[: population // 2], raw[population // 2 :]
+    positive = raw[: population // 2]
+    negative = raw[population // 2 :]
     mu_eff, mu_eff_negative = (math.fsum(w) ** 2 / math.fsum(w**2) for w in (positive, negative))
     c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
     c_mu = min(1 - c_1, faster * 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
@@ -72,7 +73,8 @@ def even_chances(domain: Domain) -> Matrix:
 
 @compiled
 def draw_category(chances: Floats, last: float, rng: Rng) -> int:
-    rest, position = uniform(rng), 0
+    rest = uniform(rng)
+    position = 0
     while position < last and rest >= chances[position]:
         rest -= chances[position]
         position += 1
@@ -91,7 +93,8 @@ def adapt_chances(
 ) -> None:
     rate = min(0.5, mu_eff / (2.0 * domain.dim + mu_eff))
     for j in range(domain.n_ordered, domain.dim):
-        chances, count = rows[j - domain.n_ordered], int(domain.high[j]) + 1
+        chances = rows[j - domain.n_ordered]
+        count = int(domain.high[j]) + 1
         # Only what lies above the floor is shared out anew, so the other values keep α between them.
         floor = alpha / (count - 1)
         for position in range(count):

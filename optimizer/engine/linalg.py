@@ -31,8 +31,14 @@ def correlate(factor: Matrix, z: Floats, y: Floats) -> None:
         store(y, j, load(y, j) * 0.0)
     # Four rows at a time, so that y is read and written a quarter as often.
     for k in range(0, len(y), 4):
-        a, b, c, d = factor[k], factor[k + 1], factor[k + 2], factor[k + 3]
-        za, zb, zc, zd = z[k], z[k + 1], z[k + 2], z[k + 3]
+        a = factor[k]
+        b = factor[k + 1]
+        c = factor[k + 2]
+        d = factor[k + 3]
+        za = z[k]
+        zb = z[k + 1]
+        zc = z[k + 2]
+        zd = z[k + 3]
         for j in range(k - k % LANES, len(y), LANES):
             store(
                 y, j, load(y, j) + ((load(a, j) * za + load(b, j) * zb) + (load(c, j) * zc + load(d, j) * zd))
@@ -108,7 +114,8 @@ def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats
         ratio = v[k] / pivot
         grown = b + rate * ratio * ratio
         inverse = root_decay / np.sqrt(grown * b)
-        keep, mix = grown * inverse, rate * ratio * inverse
+        keep = grown * inverse
+        mix = rate * ratio * inverse
         first = k - k % LANES
         for j in range(first, len(v), LANES):
             old = load(row, j)

@@ -46,7 +46,8 @@ def note(s: Plateau, f: float) -> None:
     if f == s.least:
         s.ties += 1
     elif not f > s.least:
-        s.least, s.ties = f, 0
+        s.least = f
+        s.ties = 0
 
 
 @compiled

@@ -47,7 +47,8 @@ class Proposer:
 
     def propose(self, pending: list[Candidate]) -> Candidate | None:
         """None if every point is evaluated or pending."""
-        first, self.first = self.first, None
+        first = self.first
+        self.first = None
         if first:
             return first
         entry_point(next_candidate)(self.run)
@@ -56,7 +57,8 @@ class Proposer:
     def learn(self, candidate: Candidate, evaluation: Evaluation) -> None:
         if self.first and (self.first.note is not None or (self.first.point == candidate.point).all()):
             self.first = None  # it was drawn before this was known, or it is a start that is known now
-        self.run.point, self.run.is_injected = candidate.point, candidate.note is None
+        self.run.point = candidate.point
+        self.run.is_injected = candidate.note is None
         entry_point(tell_method)(self.run, evaluation)
 
     def take_over(self) -> None:

@@ -44,7 +44,10 @@ def _rotated(word: np.uint64, by: int) -> np.uint64:
 
 @inlined
 def _word(rng: Rng) -> np.uint64:
-    a, b, c, d = rng[0], rng[1], rng[2], rng[3]
+    a = rng[0]
+    b = rng[1]
+    c = rng[2]
+    d = rng[3]
     rng[0] = a ^ d ^ b
     rng[1] = b ^ c ^ a
     rng[2] = c ^ a ^ (b << np.uint64(17))

@@ -33,7 +33,8 @@ class Ranking:
     def __init__(self) -> None:
         self.known: int | None = None  # how many there are of each kind, once that has shown
         self.measured: int | None = None
-        self._units, self._is_fixed = NONE, np.empty(0, bool)
+        self._units = NONE
+        self._is_fixed = np.empty(0, bool)
 
     @property
     def is_constrained(self) -> bool:
@@ -85,7 +86,8 @@ class Ranking:
         if not excess.any():
             return _evaluation(_squeezed(value), value, constraints, 0.0)
         with np.errstate(over="ignore"):
-            violation, relative = excess.sum(), (excess[:counted] / self._units[:counted]).sum()
+            violation = excess.sum()
+            relative = (excess[:counted] / self._units[:counted]).sum()
         if not relative < math.inf:
             return _evaluation(math.inf, value, constraints, violation if violation > 0 else math.inf)
         level = 1 + _EXPONENTS * tier + math.log(max(relative, 1e-320))
@@ -145,5 +147,7 @@ def _squeezed(value: float) -> float:
 
 def _evaluation(fitness: float, value: float, constraints: Floats, violation: float) -> Evaluation:
     evaluation = Evaluation(fitness)
-    evaluation.value, evaluation.constraints, evaluation.violation = value, constraints, violation
+    evaluation.value = value
+    evaluation.constraints = constraints
+    evaluation.violation = violation
     return evaluation

@@ -47,7 +47,8 @@ class Run:
 
 def start_run(method: Method, setting: Setting, target: float | None) -> Run:
     """A run that has the user's start as its candidate, or else awaits `next_candidate`."""
-    domain, start = setting.domain, setting.start
+    domain = setting.domain
+    start = setting.start
     numbers = np.array(domain.template if start.numbers is None else start.numbers)
     mean, std = np.full((2, domain.dim), np.nan)
     distribution = Distribution(mean=mean, std=std)
@@ -105,11 +106,14 @@ def tell_method(run: Run, value: float) -> None:
 @compiled
 def update_best(run: Run, value: float, violation: float) -> None:
     """Keep `run.numbers` if they are the best so far, and see whether the run is over."""
-    f, is_feasible = math.inf if math.isnan(value) else value, violation == 0
+    f = math.inf if math.isnan(value) else value
+    is_feasible = violation == 0
     if not violation >= run.violation or (
         is_feasible and better(run.domain, f, run.numbers, run.best_f, run.best_numbers)
     ):
-        run.best_value, run.violation, run.best_f = f, violation, f if is_feasible else math.inf
+        run.best_value = f
+        run.violation = violation
+        run.best_f = f if is_feasible else math.inf
         copy(run.numbers, run.best_numbers)
 
     if (is_feasible and value <= run.target) or run.stop == Stop.TARGET:

@@ -55,7 +55,8 @@ class Proposer(proposer.Proposer):
         has_changed = candidate.point != es.mean
         if not es.f_mean < INFEASIBLE or (is_held & has_changed).any() or not has_changed.any():
             return False
-        fading, beta = 1 / (n + 2), 0.1 / (n + 2) / len(broken)
+        fading = 1 / (n + 2)
+        beta = 0.1 / (n + 2) / len(broken)
         step = np.zeros(len(es.y))
         step[:n] = np.where(has_changed[:n], es.y[:n], 0.0)
         for i in broken:

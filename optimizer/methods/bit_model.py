@@ -47,7 +47,8 @@ def bit_model(domain: Domain, options: Options, population: int, against_loser: 
 @compiled
 def propose(s: BitModel, domain: Domain, rng: Rng, point: Floats) -> None:
     for j in range(domain.dim):
-        low, high = domain.low[j], domain.high[j]
+        low = domain.low[j]
+        high = domain.high[j]
         point[j] = high if uniform(rng) < s.chances[j] else low
 
 
@@ -63,9 +64,11 @@ def learn(s: BitModel, domain: Domain, rng: Rng, point: Floats, f: float) -> Sto
     insert_ranked(domain, s.values, s.points, s.ranking, s.told)
     s.told = (s.told + 1) % len(s.values)
     if s.told == 0:
-        winner, loser = s.points[s.ranking[0]], s.points[s.ranking[-1]]
+        winner = s.points[s.ranking[0]]
+        loser = s.points[s.ranking[-1]]
         for j in range(domain.dim):
-            won, lost = 1.0 * (winner[j] == domain.high[j]), 1.0 * (loser[j] == domain.high[j])
+            won = 1.0 * (winner[j] == domain.high[j])
+            lost = 1.0 * (loser[j] == domain.high[j])
             moved = s.chances[j] + s.rate * (won - (lost if s.against_loser else s.chances[j]))
             s.chances[j] = clip(moved, s.alpha, 1.0 - s.alpha)
     return Stop.RUNNING

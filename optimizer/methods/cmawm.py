@@ -69,7 +69,9 @@ class Cmawm:
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
-    n, population, alpha = domain.n_ordered, options["population"], options["alpha"]
+    n = domain.n_ordered
+    population = options["population"]
+    alpha = options["alpha"]
     weights, rates = generation.constants(max(n, 1), population)
     width = linalg.padded(n)
     sigma_path, path, work = np.zeros((3, width))
@@ -136,7 +138,8 @@ def _fold_reals(s: Cmawm, domain: Domain, sample: Floats) -> None:
 def inject(s: Cmawm, domain: Domain, point: Floats, f: float) -> None:
     copy(point, s.mean)
     copy(point, s.best)
-    s.f_best, s.told = f, 0
+    s.f_best = f
+    s.told = 0
 
 
 @compiled
@@ -220,17 +223,23 @@ def fit_into_box(s: Cmawm, domain: Domain) -> None:
 def weigh_candidates(s: Cmawm, domain: Domain) -> None:
     first = 0
     while first < len(s.weights):
-        leader, end, total, positive = s.ranking[first], first, 0.0, 0.0
+        leader = s.ranking[first]
+        end = first
+        total = 0.0
+        positive = 0.0
         while end < len(s.weights):
             i = s.ranking[end]
             if better(domain, s.values[leader], s.points[leader], s.values[i], s.points[i]):
                 break
-            total, positive, end = total + s.weights[end], positive + max(s.weights[end], 0.0), end + 1
+            total = total + s.weights[end]
+            positive = positive + max(s.weights[end], 0.0)
+            end = end + 1
         for i in s.ranking[first:end]:
             weight = total / (end - first)
             if weight < 0:
                 weight *= domain.n_ordered / linalg.squared_norm(s.z[i])
-            s.pull[i], s.coefficients[i] = positive / (end - first), s.c_mu * weight
+            s.pull[i] = positive / (end - first)
+            s.coefficients[i] = s.c_mu * weight
         first = end
 
 

@@ -32,8 +32,10 @@ class Proposer(proposer.Proposer):
         self._n_pending = 1  # when this generation began
 
     def note(self) -> _Note:
-        s, n = self.run.state, self.run.domain.n_ordered
-        z, y = s.z[s.told, :n].copy(), s.y[s.told, :n].copy()
+        s = self.run.state
+        n = self.run.domain.n_ordered
+        z = s.z[s.told, :n].copy()
+        y = s.y[s.told, :n].copy()
         return _Note(s.generation, z, y, s.mean[:n] + self._units() * y)
 
     def propose(self, pending: list[Candidate]) -> Candidate | None:
@@ -51,20 +53,24 @@ class Proposer(proposer.Proposer):
         room = len(s.values) - s.told
         if self._n_pending > len(s.values) and len(self._results) < max(self._n_pending, room):
             return
-        results, self._results = self._results, []
+        results = self._results
+        self._results = []
         ranking = sorted(range(len(results)), key=lambda i: results[i][1])
         del ranking[(room + 1) // 2 : max(len(results) - room // 2, 0)]
         for i in sorted(ranking):
             self._tell(*results[i])
 
     def _tell(self, candidate: Candidate, evaluation: Evaluation) -> None:
-        s, n, note = self.run.state, self.run.domain.n_ordered, candidate.note
+        s = self.run.state
+        n = self.run.domain.n_ordered
+        note = candidate.note
         y = note.y
         if note.generation != s.generation and n:
             y = (note.sample - s.mean[:n]) / self._units()
             length = math.hypot(*np.linalg.solve(s.factor[:n, :n].T, y))
             y *= min(1.0, math.hypot(*note.z) / max(length, 1e-100))
-        s.z[s.told, :n], s.y[s.told, :n] = note.z, y
+        s.z[s.told, :n] = note.z
+        s.y[s.told, :n] = y
         super().learn(candidate, evaluation)
 
     def _units(self) -> Floats:

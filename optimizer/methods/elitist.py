@@ -66,7 +66,8 @@ class Elitist:
 
 
 def begin(domain: Domain, start: Start, options: Options) -> Elitist:
-    alpha, n = options["alpha"], domain.n_ordered
+    alpha = options["alpha"]
+    n = domain.n_ordered
     spread = margin.initial_spread(domain, start, options["sigma0"])
     path, z, y, work = np.zeros((4, linalg.padded(n)))
     needed, push, sample = np.zeros((3, n))
@@ -231,7 +232,8 @@ def survey_mean(s: Elitist, domain: Domain) -> None:
 def distance_to_threshold(s: Elitist, domain: Domain, j: int) -> tuple[float, bool]:
     """And whether the mean is at an end value."""
     lower, upper = thresholds(domain.axes[j], s.mean[j])
-    below_mean, above_mean = s.mean[j] - lower, upper - s.mean[j]
+    below_mean = s.mean[j] - lower
+    above_mean = upper - s.mean[j]
     at_edge = max(below_mean, above_mean) == math.inf
     # On a log scale the two thresholds differ in distance, and the farther one decides.
     distance = min(below_mean, above_mean) if at_edge else max(below_mean, above_mean)
@@ -243,7 +245,8 @@ def correct_margin(s: Elitist, domain: Domain) -> None:
     if s.discretize_mean:
         per_sigma = 1.0 / s.sigma
         for j in range(len(s.scaling)):
-            needed, scaling = s.needed[j] * per_sigma, s.scaling[j]
+            needed = s.needed[j] * per_sigma
+            scaling = s.scaling[j]
             s.scaling[j] = needed if s.pinned[j] | (needed > scaling) else scaling
     elif s.alpha > 0:
         _correct_margin_off_level(s, domain)
@@ -265,7 +268,8 @@ def _correct_margin_off_level(s: Elitist, domain: Domain) -> None:
 
 @compiled
 def check_limits(s: Elitist, domain: Domain) -> Stop:
-    n, variance = domain.n_ordered, (s.sigma * s.widest_unit) ** 2
+    n = domain.n_ordered
+    variance = (s.sigma * s.widest_unit) ** 2
     if s.p_succ > s.p_target:
         too_wide = s.sigma > margin.GREATEST_SIGMA
         limit = margin.GREATEST_GROWTH / s.sigma

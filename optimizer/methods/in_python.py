@@ -44,11 +44,9 @@ class PythonMethod(Method):
 
     def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:
         adapter = _Adapter(self.make(setting), setting, numbers, distribution)
-        propose, learn, describe = (
-            InPython(adapter.propose),
-            InPython(adapter.learn),
-            InPython(adapter.describe),
-        )
+        propose = InPython(adapter.propose)
+        learn = InPython(adapter.learn)
+        describe = InPython(adapter.describe)
         return Steps(
             propose=propose,
             learn=learn,
@@ -83,14 +81,17 @@ class _Adapter:
     def __init__(
         self, search: AskTell, setting: Setting, numbers: Floats, distribution: Distribution
     ) -> None:
-        self._search, self._codec = search, codec_of(setting.space)
-        self._numbers, self._distribution = numbers, distribution
+        self._search = search
+        self._codec = codec_of(setting.space)
+        self._numbers = numbers
+        self._distribution = distribution
         self.evaluation: Evaluation | None = None  # in place of the next value, which is a bare float
         self._asked: Any = None
         self._generation: list[Point] | None = None
         self._values: list[float] = []  # of the generation, so far
         # An elitist's mean is the first or the latest of its best points, so f(m) is known there.
-        self._best_f, self._best_points = math.inf, [numbers.copy()]
+        self._best_f = math.inf
+        self._best_points = [numbers.copy()]
         # An attribute of that name which holds no names is something else of the optimizer's.
         names = getattr(search, "traces", ())
         has_names = isinstance(names, str) or (
@@ -133,7 +134,8 @@ class _Adapter:
         self._values.append(value)
         if len(self._values) < len(self._generation):
             return Stop.RUNNING
-        values, self._values = self._values, []
+        values = self._values
+        self._values = []
         self._search.tell(self._asked, values)
         stop = getattr(self._search, "stop", None)
         return self._stop_if(getattr(self._search, "stop_reason", None) or (callable(stop) and stop()))
@@ -144,8 +146,10 @@ class _Adapter:
 
     def describe(self) -> None:
         """An attribute of that name which is something else is no error, but no trace either."""
-        search, out = self._search, self._distribution
-        sigma, std = getattr(search, "sigma", None), getattr(search, "std", None)
+        search = self._search
+        out = self._distribution
+        sigma = getattr(search, "sigma", None)
+        std = getattr(search, "std", None)
         out.sigma = sigma if is_number(sigma) else math.nan  # type: ignore[assignment]
         out.std = moments.read_std(self._codec, getattr(search, "stds", None) if std is None else std)
         mean = moments.read_numbers(self._codec, getattr(search, "mean", None))

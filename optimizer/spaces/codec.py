@@ -23,7 +23,8 @@ class Codec:
     _key_order: tuple[str, ...] | None = None  # of a point's keys, if it is not that of `names`
 
     def __init__(self, names: tuple[str, ...] | None, variables: tuple[Variable, ...]) -> None:
-        self.names, self.variables = names, variables
+        self.names = names
+        self.variables = variables
         self.axes = tuple(self._checked_axis(j) for j in range(len(variables)))
         self._numeric_choices = {
             j: variable

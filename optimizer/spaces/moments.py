@@ -48,10 +48,12 @@ def std_point(codec: Codec, std: Floats) -> Point:
 
 def covariance(codec: Codec, std: Floats, root: Matrix | None) -> Matrix:
     """With the correlations of rootᵀ·root, or with none."""
-    domain, own = codec.domain, std_numbers(codec, std)
+    domain = codec.domain
+    own = std_numbers(codec, std)
     correlation = np.eye(len(own))
     if root is not None:
-        columns, places = root[:, : domain.n_ordered], domain.axes["position"][: domain.n_ordered]
+        columns = root[:, : domain.n_ordered]
+        places = domain.axes["position"][: domain.n_ordered]
         columns = columns / np.linalg.norm(columns, axis=0)
         correlation[np.ix_(places, places)] = columns.T @ columns
     return np.where(correlation == 0, 0.0, correlation * np.outer(own, own))
@@ -67,7 +69,8 @@ def read_numbers(codec: Codec, mean: Any) -> Floats:
 
 
 def coordinates_of_mean(domain: Domain, numbers: Floats) -> Floats:
-    axes, free = domain.axes, numbers[domain.axes["position"]]
+    axes = domain.axes
+    free = numbers[domain.axes["position"]]
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(axes["log"], np.log(free), (free * axes["divisor"] - axes["origin"]) / axes["stride"])
 

@@ -99,7 +99,8 @@ class Pair:
 
 def success_rate(sample: Sample) -> Effect:
     """With Wilson's interval."""
-    rate, pull = sample.success_rate, 1.96**2 / len(sample.success)
+    rate = sample.success_rate
+    pull = 1.96**2 / len(sample.success)
     reach = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
     return Effect(rate, (rate + pull / 2 - reach) / (1 + pull), (rate + pull / 2 + reach) / (1 + pull))
 

@@ -100,7 +100,8 @@ class Sample:
 
     def _resampled(self, statistic: Callable[[Integers], Floats]) -> Floats:
         """The bootstrap. Seeded by the cell, so that two samples' resamples are independent."""
-        rng, count = np.random.default_rng(int(self.cells[0].cell.id, 16)), len(self.success)
+        rng = np.random.default_rng(int(self.cells[0].cell.id, 16))
+        count = len(self.success)
         batches = np.array_split(np.arange(RESAMPLES), min(count // 1000 + 1, RESAMPLES))
         return np.concatenate([statistic(rng.integers(count, size=(len(batch), count))) for batch in batches])
 

@@ -74,5 +74,6 @@ class _Naming:
             count = 1
             while name in self.code or name.lower() in FAMILIES or name.lower() in METHODS:
                 name = f"{stem}-{(count := count + 1)}"
-            self._names[id(thing)], self.code[name] = name, code_of(thing, name)
+            self._names[id(thing)] = name
+            self.code[name] = code_of(thing, name)
         return self._names[id(thing)]

@@ -25,7 +25,8 @@ from orchestrator.usercode.sources import Code
 
 class RayExecutor(Executor):
     def __init__(self, nodes: cluster.Cluster) -> None:
-        self._cluster, self._is_shut = nodes, False
+        self._cluster = nodes
+        self._is_shut = False
         self._unfinished: set[Future[Any]] = set()
 
     @property

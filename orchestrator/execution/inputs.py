@@ -22,7 +22,8 @@ _REMEDY = f"name it in Problem(files=…), or if it has over {LARGEST_SENT:,} by
 
 class Inputs:
     def __init__(self, sweep: Sweep) -> None:
-        self._sweep, self._folder = sweep, str(Path.cwd())
+        self._sweep = sweep
+        self._folder = str(Path.cwd())
         self._started = time.time()
         self._digests: dict[str, str] = {}
         self._outputs: set[str] = set()

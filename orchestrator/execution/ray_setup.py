@@ -95,7 +95,8 @@ def check_reachable(address: str) -> None:
         )
     try:
         url = urllib.parse.urlsplit(f"//{address}")
-        host, port = url.hostname, url.port
+        host = url.hostname
+        port = url.port
     except ValueError:
         host = port = None
     if not host or not port:

@@ -92,7 +92,8 @@ class TrialMaker:
             if problem.constraints
             else np.empty(0)
         )
-        value, measured = math.inf, np.empty(0)
+        value = math.inf
+        measured = np.empty(0)
         if (known <= 0).all():
             value, measured = split(problem.objective(codec.point(numbers)))
         violation = float(np.maximum(np.concatenate([known, measured]), 0.0).sum())

@@ -31,7 +31,9 @@ def ioh(runs: Runs) -> Files:
     stem = f"f{runs.function}_{file_name(runs.problem.replace('/', '-'))}"
     scenarios = []
     for dim, histories in runs.by_dim.items():
-        path, lines, summaries = f"data_{stem}/IOHprofiler_f{runs.function}_DIM{dim}.dat", [], []
+        path = f"data_{stem}/IOHprofiler_f{runs.function}_DIM{dim}.dat"
+        lines = []
+        summaries = []
         for history in histories:
             values = _raw_values(runs.suite, history).tolist()
             lines += ["evaluations raw_y", *map("{} {!r}".format, history.evaluations.tolist(), values)]
@@ -72,7 +74,9 @@ def coco(runs: Runs) -> Files:
     """In the format `bbob-new2`. Every improvement is a row, so `.dat` and `.tdat` can be the same."""
     index = []
     for dim, histories in runs.by_dim.items():
-        stem, lines, ends = f"data_f{runs.function}/bbobexp_f{runs.function}_DIM{dim}", [], []
+        stem = f"data_f{runs.function}/bbobexp_f{runs.function}_DIM{dim}"
+        lines = []
+        ends = []
         for history in histories:
             optimum = history.cell.f_optimum or 0.0
             gaps = (history.values - optimum).clip(0)

@@ -50,10 +50,12 @@ def histories(store: Store, cell: Cell, of_targets: bool = False) -> Iterator[Hi
         evaluations, values = known or thinned.get(row["trial"], ([], []))
         if not known and of_targets:
             evaluations, values = _targets(cell, row["reached_at"])
-        evaluations, values = np.append(evaluations, row["evaluations"]), np.append(values, row["best_f"])
+        evaluations = np.append(evaluations, row["evaluations"])
+        values = np.append(values, row["best_f"])
         evaluations, values = _improvements(np.append(1, evaluations.clip(1)), np.append(np.inf, values))
         if evaluations[-1] < row["evaluations"]:
-            evaluations, values = np.append(evaluations, row["evaluations"]), np.append(values, values[-1])
+            evaluations = np.append(evaluations, row["evaluations"])
+            values = np.append(values, values[-1])
         x = json.loads(row["best_x"])
         yield History(
             cell,
@@ -74,7 +76,8 @@ def _improvements(evaluations: Any, values: Any) -> tuple[Any, Any]:
     """Of rows in order, the last for each evaluation, and of those the ones that improve."""
     last = np.append(np.diff(evaluations) > 0, True)
     # No row is better than the final one, which is exact.
-    evaluations, values = evaluations[last], np.maximum(values, values[-1])[last]
+    evaluations = evaluations[last]
+    values = np.maximum(values, values[-1])[last]
     improves = np.append(True, values[1:] < values[:-1])
     return evaluations[improves], values[improves]
 

@@ -34,8 +34,10 @@ def export(store: Store, sweep: Sweep, format: str, to: Path) -> list[Path]:
         name = labels.optimizer(cell) if cell.label else cell.optimizer
         variant = " ".join([name, *labels.configuration(cell).words])
         grouped[variant][labels.problem(cell)].append(cell)
-    names, numbers = _plain_names(list(grouped)), _numbered(list(map(labels.problem, cells)))
-    places, mark = [to / name for name in names.values()], f"{format} {digest(sweep.title)}"
+    names = _plain_names(list(grouped))
+    numbers = _numbered(list(map(labels.problem, cells)))
+    places = [to / name for name in names.values()]
+    mark = f"{format} {digest(sweep.title)}"
     for place in places:
         if place.exists() and not ((place / _MARK).is_file() and (place / _MARK).read_text() == mark):
             raise InputError(

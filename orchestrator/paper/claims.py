@@ -19,7 +19,8 @@ class Claim:
 
 
 def judge(evidence: Evidence) -> list[Claim]:
-    pick, discrete = evidence.samples, evidence.discrete
+    pick = evidence.samples
+    discrete = evidence.discrete
     mixed, integer, binary = (pick(figure, ELITIST) for figure in ("figure2", "figure3", "figure4"))
     cmawm, ea, cga, pbil = (pick("figure4", name) for name in ("cmawm", "one-plus-one-ea", "cga", "pbil"))
     raw, rounded = (pick("figure1", ELITIST, discretize_mean=value) for value in (False, True))

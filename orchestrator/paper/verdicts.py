@@ -62,7 +62,8 @@ def needs_less(first: list[Sample], *rivals: list[Sample], allowance: float = 1.
         _combined([rank_test(*scores(*pair, allowance), "less")[1] for pair in group]) for _, group in groups
     ]
     corrected = holm(supports + [rank_test(*scores(*pair, allowance), "greater")[1] for pair in pairs])
-    supports, objections = corrected[: len(groups)], corrected[len(groups) :]
+    supports = corrected[: len(groups)]
+    objections = corrected[len(groups) :]
 
     def against(sample: Sample) -> str:
         return f" against {sample.variant}" if len(rivals) > 1 else ""
@@ -92,7 +93,8 @@ def among_the_best(first: list[Sample], *rivals: list[Sample], places: int) -> V
     behind = holm(
         [_combined([rank_test(*scores(*pair), "greater")[1] for pair in group]) for _, group in groups]
     )
-    texts, holds = [], True
+    texts = []
+    holds = True
     for problem in dict(groups):
         here = [(group, p) for (name, group), p in zip(groups, behind, strict=True) if name == problem]
         better = [group[0][1].variant for group, p in here if p < LEVEL]
@@ -155,7 +157,8 @@ def _misses(samples: list[Sample]) -> tuple[int, int]:
 
 def _miss_tests(first: list[Sample], second: list[Sample]) -> dict[str, tuple[str, float]]:
     """By function: the counts, and Fisher's test that the first misses more often."""
-    texts, p_values = {}, []
+    texts = {}
+    p_values = []
     for problem, pairs in paired(first, second).items():
         (a, of_a), (b, of_b) = (_misses(list(side)) for side in zip(*pairs, strict=True))
         texts[problem] = f"{problem} {a}/{of_a} against {b}/{of_b}"

@@ -67,7 +67,10 @@ class _Owner(NamedTuple):
 
 class GridPlanner:
     def __init__(self, request: Request, definition: Definition, number: int, code: dict[str, Code]) -> None:
-        self.request, self.definition, self.number, self.code = request, definition, number, code
+        self.request = request
+        self.definition = definition
+        self.number = number
+        self.code = code
         self.grid: Grid = definition.grid[number]
         self.inputs: set[str] = set()
         self._workspaces: dict[str, Workspace] = {}
@@ -250,7 +253,8 @@ class GridPlanner:
         return drawn
 
     def _check_names(self, table: str, owners: list[_Owner]) -> None:
-        kind, seen = {"options": "option", "params": "parameter"}[table], set()
+        kind = {"options": "option", "params": "parameter"}[table]
+        seen = set()
         for key in getattr(self.grid, table):
             lacking = [owner.name for owner in owners if not owner.spelling(key)]
             with self._at(table, key):

@@ -46,7 +46,8 @@ def drawn_values(span: Range, shares: Floats, dim: int) -> Values:
     if span.integer:
         values = _between(math.ceil(low), math.floor(high) + 1, shares, span.log)
         return Values(list(map(math.floor, values)), unscaled)
-    first, last = scaled.parse(span.low), scaled.parse(span.high)
+    first = scaled.parse(span.low)
+    last = scaled.parse(span.high)
     if not (first and last and first.power == last.power != 0):
         return Values(_rounded(_between(low, high, shares, span.log)), unscaled)
     factors = _rounded(_between(first.factor, last.factor, shares, span.log))
@@ -61,7 +62,8 @@ def drawn_values(span: Range, shares: Floats, dim: int) -> Values:
 
 
 def _ends(span: Range, dim: int) -> tuple[float, float]:
-    low, high = scaled.resolve(span.low, dim), scaled.resolve(span.high, dim)
+    low = scaled.resolve(span.low, dim)
+    high = scaled.resolve(span.high, dim)
     if not low < high:
         raise InputError(f"low ({low:g}) must be below high ({high:g})")
     if span.log and low <= 0:

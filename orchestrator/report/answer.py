@@ -89,7 +89,8 @@ def _versions(store: Store, cells: Cells) -> str:
 
 
 def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
-    (first, *others), count = judgement.standings, len(judgement.groups)
+    (first, *others) = judgement.standings
+    count = len(judgement.groups)
     if not others:
         return [
             f"There is one variant, “{first.variant}”, and so nothing to compare. {_record(first.samples)}"
@@ -155,7 +156,8 @@ def _record(samples: list[Sample]) -> str:
 
 
 def _margin(standing: Standing, groups: int) -> str:
-    ratio, both = standing.ert_ratio, len(standing.solved_by_both)
+    ratio = standing.ert_ratio
+    both = len(standing.solved_by_both)
     if both:
         notes = [] if math.isnan(ratio.low) else [f"95%: {interval(ratio.low, ratio.high, 3)}"]
         notes += [f"a geometric mean over {both} of them"] if groups > 1 else []

@@ -27,7 +27,8 @@ def answer_figure(judgement: Judgement) -> Picture:
     targeted = {key: group for key, group in judgement.groups.items() if group[0].has_target}
     solved = any(group[0].success.any() for group in targeted.values())
     if solved:
-        sheet, covered = _costs(variants, targeted), targeted
+        sheet = _costs(variants, targeted)
+        covered = targeted
         apart = len(targeted) <= _MOST_APART
         caption = "Left: the ERT" + " over the least on that problem" * (len(targeted) > 1)
         if not all(sample.success.any() for group in targeted.values() for sample in group):
@@ -39,10 +40,8 @@ def answer_figure(judgement: Judgement) -> Picture:
         )
     else:
         covered = dict(list(judgement.groups.items())[:3])
-        sheet, caption = (
-            _values(variants, covered),
-            "The best value, less any known optimum: median and quartiles.",
-        )
+        sheet = _values(variants, covered)
+        caption = "The best value, less any known optimum: median and quartiles."
     if len(covered) < len(judgement.groups):
         caption += f" It covers {len(covered)} of the {len(judgement.groups)} problems and dimensions"
         caption += ", those with a target." if solved else "; --only picks others."
@@ -52,7 +51,8 @@ def answer_figure(judgement: Judgement) -> Picture:
 
 
 def _costs(variants: list[str], targeted: Groups) -> Sheet:
-    several, apart = len(targeted) > 1, len(targeted) <= _MOST_APART
+    several = len(targeted) > 1
+    apart = len(targeted) <= _MOST_APART
     legend = [
         Line2D([], [], label=literal(group_name(key), 50), color=COLOURS[k], marker=MARKERS[k], linestyle="")
         for k, key in enumerate(targeted if several and apart else ())
@@ -126,7 +126,8 @@ def _draw(
         for sample in (sample for sample in group if sample.variant in variants):
             values[variants.index(sample.variant)] = measure(sample)
         sheet.note(panel, group_name(key), variants, *values.T)
-    rows, known = np.arange(len(variants)), np.isfinite(table)
+    rows = np.arange(len(variants))
+    known = np.isfinite(table)
     if len(groups) > _MOST_APART:
         spread = rows + np.linspace(-0.3, 0.3, len(groups))[:, np.newaxis]
         panel.plot(table[..., 0].ravel(), spread.ravel(), ".", color=COLOURS[0], alpha=0.5, markeredgewidth=0)

@@ -71,7 +71,8 @@ def ordered_looks(labels: Sequence[str]) -> Looks:
 
 
 def _looks(groups: list[list[str]], ramp: bool) -> Looks:
-    looks, widest = {}, max(map(len, groups), default=1)
+    looks = {}
+    widest = max(map(len, groups), default=1)
     for position, labels in enumerate(groups):
         hue = (
             _on_ramp(position / max(len(groups) - 1, 1) * min(len(groups) / 3, 1))

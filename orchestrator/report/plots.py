@@ -56,7 +56,8 @@ def scaling(samples: list[Sample], measure: Measure, looks: Looks, **layout: Any
 def _draw_against_dim(
     sheet: Sheet, panel: Axes, line: list[Sample], measure: Measure, looks: Looks, position: int
 ) -> None:
-    variant, dims = line[0].variant, [sample.dim for sample in line]
+    variant = line[0].variant
+    dims = [sample.dim for sample in line]
     low, middle, high = np.array([measure.of(sample) for sample in line], float).T
     style = line_style(looks[variant])
     if measure is SUCCESS_RATE:

@@ -87,7 +87,8 @@ def shown_length(group: list[Sample], traced: Traced) -> tuple[int, bool]:
 def _draw_quartiles(
     sheet: Sheet, panel: Axes, group: list[Sample], traced: Traced, looks: Looks, name: str
 ) -> None:
-    end, has_bands = shown_length(group, traced)[0], len(group) <= MOST_WITH_BANDS
+    end = shown_length(group, traced)[0]
+    has_bands = len(group) <= MOST_WITH_BANDS
     for position, sample in enumerate(group):
         cell = sample.cells[0].cell
         curves = traced[cell.id]
@@ -131,7 +132,8 @@ def _scale_values(axes: Sequence[Axes]) -> None:
         # The first values may dwarf all that follows.
         lines = (np.asarray(line.get_xydata()) for line in panel.lines)
         later = np.concatenate([xy[xy[:, 0] >= min(panel.get_xlim()[1] / 20, xy[-1, 0]), 1] for xy in lines])
-        later, bottom = later[np.isfinite(later)], panel.dataLim.y0
+        later = later[np.isfinite(later)]
+        bottom = panel.dataLim.y0
         if len(later) and later.max() > bottom:
             panel.set_ylim(bottom - 0.05 * (later.max() - bottom), later.max() + 0.2 * (later.max() - bottom))
 
@@ -140,10 +142,8 @@ def trials_solved(samples: list[Sample], looks: Looks) -> Sheet:
     groups = by_problem_and_dim(samples)
     sheet, axes = panels(list(map(group_name, groups)), _legend(looks))
     for panel, group in zip(axes, groups.values(), strict=True):
-        first, last = (
-            max(min(s.evaluations.min() for s in group), 1),
-            max(s.evaluations.max(initial=1) for s in group),
-        )
+        first = max(min(s.evaluations.min() for s in group), 1)
+        last = max(s.evaluations.max(initial=1) for s in group)
         for position, sample in enumerate(group):
             steps = np.geomspace(0.8 * min(first, sample.budget), min(1.2 * last, sample.budget), 150).round()
             solved = np.searchsorted(np.sort(sample.evaluations[sample.success]), steps, "right") / len(

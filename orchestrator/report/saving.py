@@ -50,7 +50,9 @@ def _files_of_inherited(position: int) -> dict[str, bytes]:
 
 
 def _files(sheet: Sheet) -> dict[str, bytes]:
-    png, pdf, numbers = io.BytesIO(), io.BytesIO(), io.StringIO()
+    png = io.BytesIO()
+    pdf = io.BytesIO()
+    numbers = io.StringIO()
     sheet.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
     # A PDF's text is laid out already, and cutting down a font's layout tables is most of what saving it costs.
     unwanted = [*subset.Options().drop_tables, "GPOS", "GSUB", "GDEF", "MATH", "kern"]

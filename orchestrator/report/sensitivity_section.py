@@ -26,7 +26,8 @@ MOST_PANELS = 24
 
 
 def sensitivity_section(findings: Sensitivity) -> Section:
-    design, shares = findings.design, findings.shares
+    design = findings.design
+    shares = findings.shares
     blocks: list[Block] = [" ".join(text.summary(findings))]
     if design is None or findings.choice is None:
         return Section("Sensitivity", blocks)
@@ -197,7 +198,8 @@ def _by_problem_figure(design: Design, factor: Factor) -> Sheet:
     sheet, axes = panels(problems, legend, left=0.55, gap=0.55, below=_room_below([factor]))
     for block, (problem, dim) in enumerate(design.blocks):
         if problem in problems:
-            alone, panel = design.of_block(block), axes[problems.index(problem)]
+            alone = design.of_block(block)
+            panel = axes[problems.index(problem)]
             _draw_curve(sheet, panel, alone, response_curve(alone, factor), f"N = {dim}", **styles[dim])
     for panel in axes:
         panel.set(xlabel=literal(_axis_name(factor)), ylabel=_response_label(design.of_block(0)))

@@ -59,7 +59,8 @@ def good_values(curve: Curve) -> str:
 
 
 def summary(findings: Sensitivity) -> list[str]:
-    design, shares = findings.design, findings.shares
+    design = findings.design
+    shares = findings.shares
     if design is None:
         return findings.notes
     blocks, settings, seeds = design.response.shape
@@ -140,7 +141,8 @@ def block_table(findings: Sensitivity) -> Table:
     rows = []
     for choice in findings.choice_by_block:
         design = choice.design
-        (problem, dim), estimates = design.blocks[0], (choice.score, choice.default_behind)
+        (problem, dim) = design.blocks[0]
+        estimates = (choice.score, choice.default_behind)
         texts = ["–" if estimate is None else _estimate(design, estimate) for estimate in estimates]
         rows.append([problem, _setting(choice), str(dim), *texts])
     is_cost = findings.design is not None and findings.design.is_cost
@@ -163,7 +165,8 @@ def _estimate(design: Design, estimate: Estimate) -> str:
 
 
 def as_json(findings: Sensitivity) -> dict[str, Any]:
-    design, shares = findings.design, findings.shares
+    design = findings.design
+    shares = findings.shares
     factors = []
     for position, labelled in enumerate(findings.curves):
         curve = replace(

@@ -53,7 +53,9 @@ STYLE: Any = {
 COLUMN = 3.5  # inches, like all the lengths here
 DPI = 200
 _LETTER, _LINE, _HANDLE = 0.053, 0.118, 0.4  # in a legend
-_RIGHT, _ABOVE, _BELOW = 0.1, 0.3, 0.32
+_RIGHT = 0.1
+_ABOVE = 0.3
+_BELOW = 0.32
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 warnings.filterwarnings("ignore", message="Glyph .* missing from font")
@@ -89,10 +91,8 @@ class Sheet(Figure):
         """What lies past `until` is noted, but neither drawn nor let stretch the axes."""
         self.note(panel, series, x, y, *band)
         count = np.searchsorted(x, until) + 1
-        x, drawn = (
-            x[:count],
-            [np.where(np.abs(values) < 1e300, values, np.nan)[:count] for values in (y, *band)],
-        )
+        x = x[:count]
+        drawn = [np.where(np.abs(values) < 1e300, values, np.nan)[:count] for values in (y, *band)]
         if not np.isfinite(drawn[0]).any():
             style.pop("markevery", None)  # Matplotlib cannot space markers along nothing
         (line,) = panel.plot(x, drawn[0], label=literal(series, 60), **style)
@@ -127,7 +127,8 @@ def panels(
         columns or (1 if count in (1, 3) else 2 if count <= 8 and count % 2 == 0 else _even_columns(count)),
         count,
     )
-    rows, width = -(-count // columns), width or COLUMN * max(columns / 2, 1)
+    rows = -(-count // columns)
+    width = width or COLUMN * max(columns / 2, 1)
     height = height or (2.0 if count == 1 else 1.15)
     longest = max((len(line) for handle in legend for line in str(handle.get_label()).split("\n")), default=0)
     across = max(min(len(legend), int((width + 0.09) / (_HANDLE + _LETTER * longest))), 1)
@@ -139,7 +140,8 @@ def panels(
     sheet = Sheet(figsize=(width, whole := rows * (above + height + below) + legend_height))
     for position, title in enumerate(titles):
         row, column = divmod(position, columns)
-        x, y = left + column * (inner + gap), whole - (row + 1) * (above + height + below) + below
+        x = left + column * (inner + gap)
+        y = whole - (row + 1) * (above + height + below) + below
         panel = sheet.add_axes((x / width, y / whole, inner / width, height / whole), label=title)
         panel.set_title(wrapped[position])
         panel.locator_params(nbins=4)

@@ -54,12 +54,16 @@ def kinds_legend(kinds: str) -> list[Line2D]:
 def draw_trace(sheet: Sheet, axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kinds: str) -> None:
     """Each variable has a line, in the colour of its kind. The numbers are noted for panels that have a label."""
     colours = [_KINDS.get(kind, _KINDS["d"])[1] for kind in kinds]
-    values, name = trace.scalar("f_mean"), "f(m)"
+    values = trace.scalar("f_mean")
+    name = "f(m)"
     if np.isnan(values).all():
-        values, name = trace.scalar("f_best"), "best f"
-    values, name = values - (f_optimum or 0), f"{name} − f*" if f_optimum else name
+        values = trace.scalar("f_best")
+        name = "best f"
+    values = values - (f_optimum or 0)
+    name = f"{name} − f*" if f_optimum else name
     if (violations := trace.scalar("violation"))[-1] > 0:
-        values, name = violations, "least violation (no feasible point)"
+        values = violations
+        name = "least violation (no feasible point)"
     contents = {
         name: values[:, np.newaxis],
         "step size σ": trace.scalar("sigma")[:, np.newaxis],

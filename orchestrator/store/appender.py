@@ -93,7 +93,8 @@ class Appender:
 
     def _compact(self) -> None:
         # If a part turns out to be damaged, they all stay as they are, and the next run repairs that.
-        sources, self._small = self._small, []
+        sources = self._small
+        self._small = []
         with self._folder.skipping_unreadable():
             content = _merged(sources)
             numbers = range(parts.numbers_in(sources[0].name).start, parts.numbers_in(sources[-1].name).stop)

@@ -200,7 +200,8 @@ def _read_part(
     breaks = np.arange(1, len(needed)) if by_row_group else np.flatnonzero(np.diff(needed) > 1) + 1
     for groups in filter(len, np.split(needed, breaks)):
         table = decode(groups.tolist())
-        low, high = edges[groups[0]], edges[groups[-1] + 1]
+        low = edges[groups[0]]
+        high = edges[groups[-1] + 1]
         first = np.clip(starts, low, high) - low
         sizes = np.clip(stops, low, high) - low - first
         rows = ranges(first, sizes)

@@ -128,11 +128,9 @@ class ApiClient(Client):
             f"tags.`{KEY}` LIKE": key_prefix and f"{key_prefix}%",
         }
         where = " AND ".join(f"{test} '{value}'" for test, value in tests.items() if value)
-        token, everything, size = (
-            None,
-            self._entities.ViewType.ALL,
-            _CELLS_A_PAGE if kind not in (None, "trial") else _RUNS_A_PAGE,
-        )
+        token = None
+        everything = self._entities.ViewType.ALL
+        size = _CELLS_A_PAGE if kind not in (None, "trial") else _RUNS_A_PAGE
         while True:
             with self._asking():
                 page = self._mlflow.search_runs(
@@ -219,13 +217,15 @@ class ApiClient(Client):
             while params or metrics or tags:
                 batch = {"params": params[:_MOST_PARAMS]}
                 batch["metrics"] = metrics[: _MOST_ENTRIES - len(batch["params"])]
-                params, metrics = params[_MOST_PARAMS:], metrics[len(batch["metrics"]) :]
+                params = params[_MOST_PARAMS:]
+                metrics = metrics[len(batch["metrics"]) :]
                 room = (
                     0
                     if params or metrics
                     else min(_MOST_ENTRIES - sum(map(len, batch.values())), _MOST_PARAMS)
                 )
-                batch["tags"], tags = tags[:room], tags[room:]
+                batch["tags"] = tags[:room]
+                tags = tags[room:]
                 self._mlflow.log_batch(run.id, **batch)
             if change.name or change.status == "RUNNING":
                 self._mlflow.update_run(

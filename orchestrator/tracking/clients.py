@@ -31,7 +31,8 @@ def connect(folder: Folder, address: Address) -> Client:
     if not address.is_default:
         with _alone_at(address):
             return ApiClient(folder, address)
-    path, empty = folder.root / DATABASE, _empty_database()
+    path = folder.root / DATABASE
+    empty = _empty_database()
     with lock_at(folder.root / LOCK):
         if not path.exists() or not path.stat().st_size:
             for log in folder.root.glob(f"{DATABASE}-*"):  # of a database that was deleted

@@ -25,7 +25,8 @@ from orchestrator.tracking.runs import Metrics
 
 # A metric point costs tens of evaluations' time, so metrics are a view and Parquet has the rest.
 POINTS_FOR_A_VARIABLE = 40  # up to N = 20
-_LEAST_POINTS, _MOST_VARIABLES = 5, 200
+_LEAST_POINTS = 5
+_MOST_VARIABLES = 200
 LONGEST_PARAM = 6000
 # The series that hold the logarithm of a median trace.
 LOGARITHMS = {name: f"log10_trace/{name}" for name in ("f_mean", "std_real", "std_discrete", "distance_real")}

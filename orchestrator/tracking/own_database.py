@@ -123,7 +123,8 @@ class OwnDatabase(Client):
     def runs(
         self, experiment: str, kind: str | None = None, status: str | None = None, key_prefix: str = ""
     ) -> Iterator[Run]:
-        where, among = "experiment_id = ? AND status = coalesce(?, status)", [experiment, status]
+        where = "experiment_id = ? AND status = coalesce(?, status)"
+        among = [experiment, status]
         for key, value in ((KIND, kind), (KEY, key_prefix and f"{key_prefix}*")):
             if value:
                 where += " AND run_uuid IN (SELECT run_uuid FROM tags WHERE key = ? AND value GLOB ?)"

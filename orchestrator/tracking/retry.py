@@ -35,7 +35,9 @@ def with_retries(send: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap MLflow's function that sends a request. Its own retries block for minutes, and can make a run twice."""
 
     def request(method: str, url: str, *_: Any, **options: Any) -> Any:
-        repeatable, pauses, allowance = not url.endswith("/runs/create"), iter(PAUSES), MOST_ASKED_SECONDS
+        repeatable = not url.endswith("/runs/create")
+        pauses = iter(PAUSES)
+        allowance = MOST_ASKED_SECONDS
         options |= {"respect_retry_after_header": False, "retry_on_retry_after": False}
         while True:
             answer = send(method, url, 0, 0, 0, (), False, **options)

@@ -81,7 +81,8 @@ class Client(ABC):
     can_forget = False  # a metric's earlier points
 
     def __init__(self, folder: Folder, address: Address) -> None:
-        self.folder, self.address = folder, address
+        self.folder = folder
+        self.address = address
 
     def find_experiment(self, name: str) -> Experiment | None:
         experiment = self._experiment(name)
@@ -117,7 +118,8 @@ class Client(ABC):
             self._change(run, change)
         run.has_params |= bool(change.params)
         run.tags |= change.tags
-        run.name, run.status = change.name or run.name, change.status or run.status
+        run.name = change.name or run.name
+        run.status = change.status or run.status
 
     @property
     def has_view_menu(self) -> bool:

@@ -63,7 +63,8 @@ class SyncLink:
         )
         self._orders: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
         self._reports: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
-        self._address, self._connected = address, False
+        self._address = address
+        self._connected = False
         threading.Thread(target=self._write_orders, daemon=True).start()
         threading.Thread(target=self._read_reports, daemon=True).start()
         # Through the pipe, because anyone can read a command line and the URI may hold a password.

@@ -85,7 +85,8 @@ class Workspace:
                 yield
         finally:
             sys.meta_path.remove(self)
-            self._path, sys.path[:] = sys.path[:], self._outer_path
+            self._path = sys.path[:]
+            sys.path[:] = self._outer_path
             self.modules = {name: sys.modules.pop(name) for name in self.modules if name in sys.modules}
             sys.modules.update(hidden)
 

@@ -182,7 +182,8 @@ def at_a_random_point(setting: Setting, rng: Rng) -> Floats:
 def _tables(n: int, dim: int, most_doublings: int) -> tuple[Any, Matrix]:
     smallest = 2 * round(3.5 + 2.25 * math.log(dim))
     sizes = [smallest << doublings for doublings in range(most_doublings + 1)]
-    rates, weights = [], np.zeros((len(sizes), sizes[-1]))
+    rates = []
+    weights = np.zeros((len(sizes), sizes[-1]))
     for row, size in zip(weights, sizes, strict=True):
         row[:size], constants = generation.constants(n, size, FASTER)
         rates.append((size, *constants.values()))
@@ -190,14 +191,17 @@ def _tables(n: int, dim: int, most_doublings: int) -> tuple[Any, Matrix]:
 
 
 def _begin(domain: Domain, spread: Floats, options: Options, is_endless: bool) -> State:
-    n, size, without = domain.n_ordered, max(domain.dim, 1), options["without"]
+    n = domain.n_ordered
+    size = max(domain.dim, 1)
+    without = options["without"]
     discrete = domain.dim - domain.n_continuous
     # With few variables, a large population would only draw the same lattice points again.
     doublings = (
         MOST_DOUBLINGS if size > 5 or is_endless else min(max(1 + domain.n_continuous, 2), MOST_DOUBLINGS)
     )
     rates, weights = _tables(max(n, 1), size, doublings)
-    most, width = weights.shape[1], linalg.padded(n)
+    most = weights.shape[1]
+    width = linalg.padded(n)
     alpha = min(3 / (size + discrete), 1 / 3)
     order = np.array([*range(domain.n_continuous, n), *range(domain.n_continuous)], np.int64)
     mean, path, shift, noise, step, move = np.zeros((6, width))
@@ -238,11 +242,14 @@ def _begin(domain: Domain, spread: Floats, options: Options, is_endless: bool) -
 
 @compiled
 def _restart(s: State, domain: Domain, centre: Floats, restarts: int) -> None:
-    s.doublings, s.best_f, s.mirror_next = restarts % len(s.rates), math.nan, False
+    s.doublings = restarts % len(s.rates)
+    s.best_f = math.nan
+    s.mirror_next = False
     s.told = s.since_gain = s.since_discrete_gain = 0
     linalg.set_identity(s.factor, domain.n_ordered, INITIAL_STD)
     for k in range(domain.n_ordered):
-        s.mean[k], s.path[k] = centre[s.order[k]], 0.0
+        s.mean[k] = centre[s.order[k]]
+        s.path[k] = 0.0
         s.factor[k, k] *= s.widening[k] if restarts % 2 == 0 else 1.0
     for row in range(len(s.chances)):
         copy(s.even_chances[row], s.chances[row])
@@ -251,7 +258,8 @@ def _restart(s: State, domain: Domain, centre: Floats, restarts: int) -> None:
 
 @compiled
 def propose(s: State, domain: Domain, rng: Rng, point: Floats) -> None:
-    z, shift = s.z[s.told], s.shift
+    z = s.z[s.told]
+    shift = s.shift
     if s.mirror_next:
         linalg.scale(s.noise, -1.0)
     else:
@@ -259,8 +267,10 @@ def propose(s: State, domain: Domain, rng: Rng, point: Floats) -> None:
     s.mirror_next = s.mirroring and not s.mirror_next
     linalg.clear(shift)
     for k in range(domain.n_ordered):
-        j, drawn = s.order[k], s.noise[k]
-        centre, std = s.mean[k] + s.spread[k] * shift[k], s.spread[k] * s.factor[k, k]
+        j = s.order[k]
+        drawn = s.noise[k]
+        centre = s.mean[k] + s.spread[k] * shift[k]
+        std = s.spread[k] * s.factor[k, k]
         sample = centre + std * drawn
         point[j] = nearest(domain, j, sample)
         z[k] = drawn if point[j] == sample else clip((point[j] - centre) / std, -LONGEST_STEP, LONGEST_STEP)
@@ -276,7 +286,8 @@ def learn(s: State, domain: Domain, point: Floats, f: float, is_repeat: bool) ->
     if math.isnan(s.best_f) or better(domain, f, point, s.best_f, s.best):
         if not same(point[domain.n_continuous :], s.best[domain.n_continuous :]):
             s.since_discrete_gain = 0
-        s.best_f, s.since_gain = f, 0
+        s.best_f = f
+        s.since_gain = 0
         copy(point, s.best)
     s.values[s.told] = f
     copy(point, s.points[s.told])
@@ -332,7 +343,8 @@ def _adapt_distribution(s: State, n: int, rates: Record, weights: Floats) -> Non
         s.mean[k] += s.spread[k] * s.move[k]
 
     for rank in range(rates.size):
-        i, weight = s.ranking[rank], weights[rank]
+        i = s.ranking[rank]
+        weight = weights[rank]
         length = 1.0 if weight >= 0 else (linalg.squared_norm(s.z[i]) + 1e-12) / max(n, 1)
         s.coefficients[i] = rates.c_mu * weight / length
     decay = 1.0 - rates.c_1 - rates.c_mu * rates.weight_sum
@@ -384,5 +396,6 @@ def describe(s: State, domain: Domain, out: Distribution) -> None:
     out.sigma = 0.0 if domain.n_ordered else math.nan
     for k in range(domain.n_ordered):
         j = s.order[k]
-        out.mean[j], out.std[j] = s.mean[k], s.spread[k] * linalg.column_norm(s.factor, k)
+        out.mean[j] = s.mean[k]
+        out.std[j] = s.spread[k] * linalg.column_norm(s.factor, k)
         out.sigma = max(out.sigma, out.std[j] / s.spread[k])

@@ -183,7 +183,8 @@ class OnePlusOne(Stage):
 
 
 def _begin(domain: Domain, start: Start, options: Options) -> State:
-    n, without = domain.dim, options["without"]
+    n = domain.dim
+    without = options["without"]
     damping, c_c, c_1 = _rates(n, n)
     own = {
         "alpha": min(0.5 / max(n, 1), 0.25),
@@ -223,9 +224,12 @@ def _rates(free: int, n: int) -> tuple[float, float, float]:
 def _restart(s: State, domain: Domain, point: Floats, f: float) -> None:
     """Go on from `point`, with the factor that is in `s.es`. If `f` is NaN, any candidate beats it."""
     es = s.es
-    es.sigma, es.p_succ, es.eigenvalue_floor = 1.0, P_TARGET, 0.0
+    es.sigma = 1.0
+    es.p_succ = P_TARGET
+    es.eigenvalue_floor = 0.0
     for j in range(domain.n_ordered):
-        es.path[j], es.scaling[j] = 0.0, es.spread[j]
+        es.path[j] = 0.0
+        es.scaling[j] = es.spread[j]
         es.root_diagonal[j] = linalg.column_norm(es.factor, j)
     stagnation.restart(s.stagnation)
     _move_to(s, domain, point, f)
@@ -233,7 +237,10 @@ def _restart(s: State, domain: Domain, point: Floats, f: float) -> None:
 
 @compiled
 def _move_to(s: State, domain: Domain, point: Floats, f: float) -> None:
-    s.mirror_next, s.since_gain, s.since_discrete_gain, s.flat_steps = False, 0, 0, 0
+    s.mirror_next = False
+    s.since_gain = 0
+    s.since_discrete_gain = 0
+    s.flat_steps = 0
     s.least_loss = math.inf
     elitist.inject(s.es, domain, point, f)
     _correct_margin(s, domain)
@@ -241,7 +248,9 @@ def _move_to(s: State, domain: Domain, point: Floats, f: float) -> None:
 
 @compiled
 def propose(s: State, domain: Domain, rng: Rng, point: Floats) -> None:
-    s.is_mirrored, s.mirror_next, s.f_parent = s.mirror_next, False, s.es.f_mean
+    s.is_mirrored = s.mirror_next
+    s.mirror_next = False
+    s.f_parent = s.es.f_mean
     if s.is_mirrored:
         linalg.scale(s.es.y, -1.0)
     else:
@@ -327,7 +336,8 @@ def _note_progress(s: State, domain: Domain, point: Floats, f: float, gain: bool
     s.since_gain += 1
     # While failures come ever closer to the mean's value, σ is still on its way down to the right scale.
     if gain or SLIGHT * abs(f) < f - es.f_mean < CLOSER * s.least_loss:
-        s.since_gain, s.least_loss = 0, math.inf if gain else f - es.f_mean
+        s.since_gain = 0
+        s.least_loss = math.inf if gain else f - es.f_mean
     s.since_discrete_gain += 1
     flat = abs(f - es.f_mean) <= FLAT * abs(f) < math.inf
     if flat or gain or s.flat_steps > 0:
@@ -343,8 +353,11 @@ def _note_progress(s: State, domain: Domain, point: Floats, f: float, gain: bool
 
 @compiled
 def _correct_margin(s: State, domain: Domain) -> None:
-    es, falling = s.es, s.falling_margin
-    per_sigma, free, pinned = 1.0 / es.sigma, 0, 0
+    es = s.es
+    falling = s.falling_margin
+    per_sigma = 1.0 / es.sigma
+    free = 0
+    pinned = 0
     for j in range(domain.n_ordered):
         needed = es.needed[j] * per_sigma
         unforced = s.unit[j] if falling else 0.0 if es.pinned[j] else es.scaling[j]

@@ -32,14 +32,18 @@ class Test:
 
 @compiled
 def restart(s: Test) -> None:
-    s.is_seen, s.losses, s.length, s.curvature = False, 0, 0.0, 0.0
+    s.is_seen = False
+    s.losses = 0
+    s.length = 0.0
+    s.curvature = 0.0
     s.last_length = s.least_curvature = math.inf
 
 
 @compiled
 def note(s: Test, es: Elitist, domain: Domain, point: Floats, f: float) -> None:
     s.waited += 1
-    reals, loss = domain.n_continuous, f - es.f_mean
+    reals = domain.n_continuous
+    loss = f - es.f_mean
     if s.waited < domain.dim or not 0 < loss < math.inf or not same(point[reals:], es.mean[reals:]):
         return
     length = math.log(es.sigma)
@@ -50,8 +54,12 @@ def note(s: Test, es: Elitist, domain: Domain, point: Floats, f: float) -> None:
         length += math.log(abs(product)) / reals
     s.length += length / WINDOW
     s.curvature += (math.log(loss) - 2.0 * length) / WINDOW
-    s.waited, s.losses = 0, s.losses + 1
+    s.waited = 0
+    s.losses = s.losses + 1
     if s.losses == WINDOW:
         s.is_seen = s.curvature > s.least_curvature + SHARPER and s.length > s.last_length - APACE
-        s.last_length, s.least_curvature = s.length, min(s.least_curvature, s.curvature)
-        s.losses, s.length, s.curvature = 0, 0.0, 0.0
+        s.last_length = s.length
+        s.least_curvature = min(s.least_curvature, s.curvature)
+        s.losses = 0
+        s.length = 0.0
+        s.curvature = 0.0

@@ -15,7 +15,8 @@ _MOST_TERMS = 150
 def candidate_terms(levels: list[Integers]) -> tuple[Floats, NDArray[np.bool_]]:
     """Each term's value at every setting, and which factors each term involves."""
     polynomials = [_polynomials(level_of) for level_of in levels]
-    columns, involves = [], []
+    columns = []
+    involves = []
     for size, greatest in _GREATEST_DEGREE.items():
         for factors in itertools.combinations(range(len(levels)), size):
             for degrees in itertools.product(

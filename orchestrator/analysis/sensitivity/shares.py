@@ -44,7 +44,8 @@ class Shares:
 
 def variance_shares(design: Design, notes: list[str], resamples: int = RESAMPLES) -> Shares | None:
     """The factors' shares, or None with a note on why not. Without `resamples`, each interval is a point."""
-    count, replicates = len(design.factors), design.response.shape[2]
+    count = len(design.factors)
+    replicates = design.response.shape[2]
     if not design.is_factorial and not design.is_sampled:
         notes.append("The settings are neither a full grid nor a sample, so the variance cannot be split.")
         return None

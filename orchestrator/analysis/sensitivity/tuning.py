@@ -27,7 +27,8 @@ class Estimate:
 
     @classmethod
     def of(cls, values: Floats) -> "Estimate":
-        mean, count = float(values.mean()), len(values)
+        mean = float(values.mean())
+        count = len(values)
         reach = (
             special.stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count)
             if count > 1

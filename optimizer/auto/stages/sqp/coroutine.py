@@ -31,7 +31,8 @@ def evaluated(point: Floats) -> Steps[Sample]:
 class Coroutine:
     def __init__(self, function: Callable[..., Steps[Any]], *arguments: Any) -> None:
         """The function must depend on nothing but its arguments, and leave them as they are."""
-        self.function, self._arguments = function, arguments
+        self.function = function
+        self._arguments = arguments
         self._earlier: list[list[Sample]] = []
         self._steps = function(*arguments)
         self.is_over = False
@@ -51,12 +52,14 @@ class Coroutine:
             self._advance(self._earlier[-1])
 
     def _advance(self, samples: Any) -> None:
-        self._asked, self._answers = 0, dict[int, Sample]()
+        self._asked = 0
+        self._answers = dict[int, Sample]()
         try:
             with np.errstate(all="ignore"):
                 self.request = self._steps.send(samples)
         except StopIteration as end:
-            self.is_over, self.result = True, end.value
+            self.is_over = True
+            self.result = end.value
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_steps"}

@@ -58,7 +58,9 @@ class Linearization:
 
     def plan(self, point: Floats, values: Floats, radius: float) -> Floats:
         """The best point within `radius` of one that has these values. It sets the multipliers."""
-        domain, free, spread = self.frame.domain, self.free, self.frame.spread[self.free]
+        domain = self.frame.domain
+        free = self.free
+        spread = self.frame.spread[self.free]
         if not len(free):
             return point
         share = np.where(self.frame.avoids_bounds & (free < domain.n_continuous), _FRACTION_TO_BOUNDARY, 1.0)
@@ -78,11 +80,9 @@ class Linearization:
         return ((end - start) / self.frame.spread)[self.free]
 
     def _step(self, values: Floats, low: Floats, high: Floats, radius: float) -> Floats:
-        gradient, jacobian, constraints = (
-            self.derivatives[0],
-            self.derivatives[1:],
-            np.nan_to_num(values[1:], nan=-np.inf),
-        )
+        gradient = self.derivatives[0]
+        jacobian = self.derivatives[1:]
+        constraints = np.nan_to_num(values[1:], nan=-np.inf)
         floors = np.minimum(constraints, -self.back_offs) - self.depths
         step, both = quadratic_program.solve(
             gradient,
@@ -122,7 +122,8 @@ class Linearization:
 
 
 def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Floats:
-    sizes, spread = np.maximum(abs(point[free]), frame.domain.axes["log"][free]), frame.spread[free]
+    sizes = np.maximum(abs(point[free]), frame.domain.axes["log"][free])
+    spread = frame.spread[free]
     most = np.where(frame.domain.bounded[free], spread, np.inf)
     steps = frame.difference * np.minimum(np.maximum(sizes, radius * spread), most)
     return np.maximum(steps, 100 * np.spacing(sizes))
@@ -130,7 +131,8 @@ def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Fl
 
 def probes(frame: Frame, point: Floats, free: Integers, radius: float) -> Matrix:
     """A neighbour along each free coordinate."""
-    domain, steps = frame.domain, real_steps(frame, point, free, radius)
+    domain = frame.domain
+    steps = real_steps(frame, point, free, radius)
     for k in np.flatnonzero(free >= domain.n_continuous):
         steps[k] = level_width(domain.axes[free[k]], point[free[k]])
     points = np.tile(point, (len(free), 1))

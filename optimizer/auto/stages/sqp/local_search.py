@@ -25,7 +25,8 @@ _REACH = 3.0  # of the reals after a move, in spreads
 
 def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
     """Search from `start` to a local optimum, and end early if that turns out to be `best`."""
-    domain, rng = frame.domain, np.random.default_rng(seed)
+    domain = frame.domain
+    rng = np.random.default_rng(seed)
     reals = np.arange(domain.n_continuous)
     here = yield from evaluated(start)
     if len(wide := wide_integers(domain)):
@@ -39,7 +40,8 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
             tried = yield from evaluated(linear.plan(point, values, _REACH))
             found, theirs = yield from descend(frame, tried, reals, cutoff=here.fitness)
             if found.fitness < here.fitness:
-                here, linear = found, theirs
+                here = found
+                linear = theirs
                 break
         else:
             break
@@ -79,7 +81,8 @@ def neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matri
 
 def _promising(here: Sample, around: list[Sample], linear: Linearization) -> list[tuple[Floats, Floats]]:
     """The most promising moves, as points with their predicted values."""
-    points, values = np.array([s.point for s in around]), np.array([s.values for s in around])
+    points = np.array([s.point for s in around])
+    values = np.array([s.values for s in around])
     # A neighbour that a known constraint kept out may still be half of a good pair.
     changes = np.nan_to_num(values - here.values)
     is_moved = (points != here.point)[:, linear.frame.domain.n_continuous :]
@@ -89,7 +92,9 @@ def _promising(here: Sample, around: list[Sample], linear: Linearization) -> lis
     values = np.vstack([values, here.values + changes[first] + changes[second]])
 
     # How far the reals can bring each constraint down, if it alone mattered.
-    domain, free, jacobian = linear.frame.domain, linear.free, linear.derivatives[1:]
+    domain = linear.frame.domain
+    free = linear.free
+    jacobian = linear.derivatives[1:]
     ends = [linear.step(here.point, end).clip(-_REACH, _REACH) for end in (domain.low, domain.high)]
     excess = (values[:, 1:] + np.minimum(jacobian * ends[0], jacobian * ends[1]).sum(axis=1)).clip(0)
     units = abs(changes[:, 1:]).max(axis=0) + 1e-300

@@ -24,7 +24,8 @@ def least_difference(frame: Frame, here: Sample, seed: int) -> Steps[tuple[float
 
     It also says whether the objective has noise: then it varies as much at the least step as at the greatest.
     """
-    domain, reals = frame.domain, np.arange(frame.domain.n_continuous)
+    domain = frame.domain
+    reals = np.arange(frame.domain.n_continuous)
     shares = np.random.default_rng(seed).uniform(0.5, 1.5, len(reals))
     is_smooth, has_changed = np.zeros((2, len(here.values)), bool)
     least = DIFFERENCE

@@ -24,8 +24,10 @@ def solve(
     gradient: Floats, hessian: Matrix, jacobian: Matrix, values: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, Floats]:
     """The step, and a multiplier for each constraint. One that no step in the box reaches is left out."""
-    n, radius = len(gradient), max(-low.min(), high.max(), 1e-300)
-    lengths, multipliers = np.linalg.norm(jacobian, axis=1), np.zeros(len(values))
+    n = len(gradient)
+    radius = max(-low.min(), high.max(), 1e-300)
+    lengths = np.linalg.norm(jacobian, axis=1)
+    multipliers = np.zeros(len(values))
     rise, fall = np.sort([jacobian * low, jacobian * high], axis=0).sum(axis=2)[::-1]
     kept = (lengths > 0) & (values + rise > 0)
     # One that is out of reach must not outshout the others.
@@ -38,12 +40,14 @@ def solve(
     firmness = _ROOT_RHO * np.append(np.ones(kept.sum()), np.full(2 * n, _FIRMER_BOX))
     try:
         inverse = np.linalg.inv(np.linalg.cholesky((radius * hessian + _RIDGE * slope * np.eye(n)) / unit))
-        pushes, pull = inverse @ rows.T, inverse @ gradient / unit
+        pushes = inverse @ rows.T
+        pull = inverse @ gradient / unit
         dual, _ = nnls(np.vstack([pushes, np.diag(1 / firmness)]), np.append(-pull, firmness * goals))
     except (ValueError, RuntimeError):  # rounding errors or overflow
         return np.zeros(n), multipliers
     multipliers[kept] = dual[: kept.sum()] * unit / lengths[kept]
     step = -radius * inverse.T @ (pull + pushes @ dual)
     # What the box holds lies on it exactly.
-    at_high, at_low = dual[-2 * n : -n] > 0, dual[-n:] > 0
+    at_high = dual[-2 * n : -n] > 0
+    at_low = dual[-n:] > 0
     return np.where(at_high, high, np.where(at_low, low, np.nan_to_num(step).clip(low, high))), multipliers

@@ -63,7 +63,8 @@ def _repaired(
         values = np.append(0.0, known(point))
         return _Checked(point, values, values.clip(0).sum())
 
-    domain, reals = frame.domain, np.arange(frame.domain.n_continuous)
+    domain = frame.domain
+    reals = np.arange(frame.domain.n_continuous)
     here = _by_newton(frame, checked, checked(point), reals)
     if here.violation > 0 and len(wide := wide_integers(domain)):
         there = _by_newton(frame, checked, here, np.append(reals, wide))

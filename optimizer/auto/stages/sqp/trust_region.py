@@ -38,7 +38,8 @@ def descend(
     if frame.has_failed_on_bound(here):
         inside = yield from evaluated(frame.off_bounds(here.point))
         if np.isnan(inside.values).sum() < np.isnan(here.values).sum():
-            here, frame = inside, frame._replace(avoids_bounds=True)
+            here = inside
+            frame = frame._replace(avoids_bounds=True)
             best = min(best, here, key=lambda sample: sample.fitness)
     linear = yield from linearized(frame, here, free, radius)
     if scales_axes:
@@ -47,8 +48,10 @@ def descend(
     for _ in range(30 + 5 * len(free)):
         for _ in range(_MOST_FAILURES):
             aim = linear.plan(here.point, here.values, radius)
-            merit, step = _Merit(linear, here), linear.step(here.point, aim)
-            forecast, length = here.values + linear.derivatives @ step, abs(step).max(initial=0.0)
+            merit = _Merit(linear, here)
+            step = linear.step(here.point, aim)
+            forecast = here.values + linear.derivatives @ step
+            length = abs(step).max(initial=0.0)
             predicted = merit.reduction(forecast)
             if not predicted > merit.negligible or (
                 length < 0.9 * radius and forecast[0] - abs(predicted) > cutoff
@@ -75,7 +78,8 @@ def descend(
         later.depths = 2 * linear.depths
         if not falls_short:
             _update_hessian(linear, later, linear.step(here.point, trial.point), radius)
-        here, linear = trial, later
+        here = trial
+        linear = later
     return best, linear
 
 
@@ -97,7 +101,8 @@ class _Merit:
         self._is_flat = lengths == 0
         self._weights = np.maximum(2 * abs(linear.multipliers), linear.gradient_norm / lengths)
         self._weights[self._is_flat] = 0.0
-        self._values, self._excess = here.values, np.maximum(here.values[1:], 0.0)
+        self._values = here.values
+        self._excess = np.maximum(here.values[1:], 0.0)
         if here.fitness < INFEASIBLE:
             self.negligible = (1e-9 if len(lengths) else 1e-13) * abs(here.values[0])
         else:
@@ -114,7 +119,8 @@ def _corrected(
     linear: Linearization, here: Sample, aim: Floats, radius: float, merit: _Merit
 ) -> Steps[list[Sample]]:
     """Evaluate a step, and its second-order corrections for as long as those help."""
-    trials, multipliers = [(yield from evaluated(aim))], linear.multipliers
+    trials = [(yield from evaluated(aim))]
+    multipliers = linear.multipliers
     for _ in range(_MOST_CORRECTIONS):
         last = trials[-1]
         if not (last.values[1:] > 0).any():
@@ -143,14 +149,16 @@ def _note_bands(linear: Linearization, forecast: Floats, found: Floats) -> bool:
 
 def _update_hessian(earlier: Linearization, later: Linearization, step: Floats, radius: float) -> None:
     """Update the Hessian of the Lagrangian by BFGS, with Powell's damping."""
-    jacobian, new_jacobian = earlier.derivatives[1:], later.derivatives[1:]
+    jacobian = earlier.derivatives[1:]
+    new_jacobian = later.derivatives[1:]
     sides = np.where(np.isfinite(earlier.depths) & (np.sum(jacobian * new_jacobian, axis=1) < 0), -1.0, 1.0)
     change = (
         later.derivatives[0]
         - earlier.derivatives[0]
         + earlier.multipliers @ (sides[:, np.newaxis] * new_jacobian - jacobian)
     )
-    hessian, s_dot_y = earlier.hessian, step @ change
+    hessian = earlier.hessian
+    s_dot_y = step @ change
     if hessian is None:
         scale = s_dot_y / (step @ step) if s_dot_y > 0 else earlier.gradient_norm / radius
         hessian = min(scale, 1e3 * earlier.gradient_norm / radius) * np.eye(len(step))

@@ -38,8 +38,10 @@ class Kernel:
         return np.exp(self._logs[:-1])
 
     def distances(self, these: Matrix, those: Matrix) -> Matrix:
-        n, weights = self.ordered, 5 * np.exp(-2 * self._logs[:-1])
-        a, b = these[:, :n], those[:, :n]
+        n = self.ordered
+        weights = 5 * np.exp(-2 * self._logs[:-1])
+        a = these[:, :n]
+        b = those[:, :n]
         squares = a * (-2 * weights[:n]) @ b.T
         squares += (a * a @ weights[:n])[:, np.newaxis]
         squares += b * b @ weights[:n]
@@ -53,8 +55,10 @@ class Kernel:
 
     def learn(self, points: Matrix, sensitivity: Matrix) -> None:
         """Take one step up the posterior. The likelihood's gradient is half the sum of `sensitivity` times ∂K."""
-        n, r = self.ordered, self.distances(points, points)
-        pulls, ordered = sensitivity * (1 + r) * np.exp(-r), points[:, :n]
+        n = self.ordered
+        r = self.distances(points, points)
+        pulls = sensitivity * (1 + r) * np.exp(-r)
+        ordered = points[:, :n]
         sums = 2 * (pulls.sum(axis=0) @ ordered**2 - np.sum(ordered * (pulls @ ordered), axis=0))
         unequal = [np.sum(pulls, where=column[:, np.newaxis] != column) for column in points.T[n:]]
         gradient = 0.5 * np.append(
@@ -70,7 +74,8 @@ class Process:
     """A Gaussian process with a prior mean of zero, conditioned on some points."""
 
     def __init__(self, kernel: Kernel, points: Matrix) -> None:
-        self._kernel, self._points = kernel, points
+        self._kernel = kernel
+        self._points = points
         covariance = kernel(points, points)
         covariance.flat[:: len(points) + 1] += kernel.noise
         self._whitening = lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
@@ -80,7 +85,8 @@ class Process:
         return np.mean((self._whitening @ outputs) ** 2, axis=0) + 1e-300
 
     def fit(self, outputs: Matrix, variances: Floats) -> None:
-        self._whitened, self._deviations = self._whitening @ outputs, np.sqrt(variances)
+        self._whitened = self._whitening @ outputs
+        self._deviations = np.sqrt(variances)
 
     def sensitivity(self, shares: Floats) -> Matrix:
         """The matrix ααᵀ − K⁻¹ with α = K⁻¹y, averaged over the outputs with these shares."""

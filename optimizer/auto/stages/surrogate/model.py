@@ -51,12 +51,15 @@ class Model:
     def __init__(
         self, domain: Domain, start: Start, sigma0: float, rng: np.random.Generator, is_noisy: bool
     ) -> None:
-        self._domain, self._spread, self._rng = domain, start.spread, rng
+        self._domain = domain
+        self._spread = start.spread
+        self._rng = rng
         self._kernel = Kernel(domain.n_ordered, domain.dim, is_noisy)
         self._is_noisy = is_noisy
         self._is_ordered = np.arange(domain.dim) < domain.n_ordered
         self._is_lattice = (np.arange(domain.dim) >= domain.n_continuous) & self._is_ordered
-        self._points, self._fitnesses = np.empty((0, domain.dim)), np.empty(0)
+        self._points = np.empty((0, domain.dim))
+        self._fitnesses = np.empty(0)
         self._values = np.empty((0, 1))
         with np.errstate(invalid="ignore"):
             middle = np.where(domain.bounded, (domain.low + domain.high) / 2, start.mean)
@@ -107,7 +110,8 @@ class Model:
         reach = np.where(
             np.append(~domain.is_bit, np.zeros(domain.dim - domain.n_ordered, bool)), self._reach, np.inf
         )
-        low, high = np.maximum(low, self._centre - reach), np.minimum(high, self._centre + reach)
+        low = np.maximum(low, self._centre - reach)
+        high = np.minimum(high, self._centre + reach)
         strata = self._rng.random((count, domain.dim)).argsort(axis=0)
         return rounded(domain, low + (high - low) * (strata + self._rng.random(strata.shape)) / count)
 
@@ -184,7 +188,8 @@ class Model:
             acquisition = log_ndtr((limits - means[:, 1:]) / deviations[:, 1:]).sum(axis=1)
             if not math.isnan(goal):
                 acquisition += _log_expected_improvement(goal - means[:, 0], deviations[:, 0])
-            found, scores = np.vstack([found, new]), np.append(scores, acquisition)
+            found = np.vstack([found, new])
+            scores = np.append(scores, acquisition)
             ranking = np.argsort(-scores)
             parents = found[ranking[:_PARENTS]]
         self._kernel.learn(scaled(points), sensitivity)
@@ -198,7 +203,9 @@ class Model:
 
     def _mutated(self, parents: Matrix, extent: Floats) -> Matrix:
         """Mutate the parents: some in one variable and some in all, some slightly and some across the extent."""
-        domain, rng, count = self._domain, self._rng, _MUTANTS
+        domain = self._domain
+        rng = self._rng
+        count = _MUTANTS
         points = parents[(len(parents) * rng.random(count) ** 2).astype(int)]
         chances = rng.random(points.shape)
         changes = chances <= np.maximum(rng.random((count, 1)) ** 1.5, chances.min(axis=1, keepdims=True))
@@ -224,7 +231,8 @@ class Model:
 
 def _warped(process: Process, values: Floats) -> Floats:
     """Transform the values by the likeliest of several logarithms, since they may span decades. NaN is worst."""
-    is_unknown, size = np.isnan(values), np.nan_to_num(np.fmax.reduce(abs(values))) + 1e-300
+    is_unknown = np.isnan(values)
+    size = np.nan_to_num(np.fmax.reduce(abs(values))) + 1e-300
     gaps = np.where(is_unknown, np.nan_to_num(np.fmax.reduce(values)), values) / size
     gaps -= gaps.min()
     gaps += is_unknown * (gaps.max() or 1.0)
