@@ -1,6 +1,6 @@
 """Black-box optimization over mixed continuous, integer, binary and categorical variables.
 
-The names below are the public surface. Numba is loaded when the first optimizer is made.
+The names in `__all__` are the public interface. Numba is loaded only when the first optimizer is made.
 """
 
 from optimizer.ask_tell import Optimizer, create

@@ -1,4 +1,8 @@
-"""Array types. In a struct or an entry point's signature they also tell the compiler what to expect."""
+"""Type aliases for NumPy arrays.
+
+In the fields of a `@struct` and the signature of a compiled entry point, they also tell the compiler the
+dtype and the number of dimensions.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -7,6 +11,8 @@ from numpy.typing import NDArray
 
 
 class Shape(NamedTuple):
+    """The dtype and the number of dimensions of an array type."""
+
     dtype: np.dtype[Any]
     ndim: int = 1
 
@@ -20,10 +26,10 @@ Record = Any  # one row of an array with named columns
 
 
 def columns(**kinds: type) -> np.dtype[Any]:
-    """The dtype of an array whose rows give their columns as attributes, compiled or not."""
+    """Return a record dtype whose columns can be read as attributes, both in Python and in compiled code."""
     return np.dtype((np.record, np.dtype(list(kinds.items()), align=True)))
 
 
 def shape_of(annotation: Any) -> Shape | None:
-    """None if it is not one of these types."""
+    """Return the `Shape` of one of the aliases above, or None for any other annotation."""
     return next((note for note in getattr(annotation, "__metadata__", ()) if isinstance(note, Shape)), None)

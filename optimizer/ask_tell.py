@@ -1,4 +1,7 @@
-"""Ask/tell: the user's code calls the objective."""
+"""The ask/tell interface, in which the user's code calls the objective: `create` and its `Optimizer`.
+
+Both are thin layers over `driver.search.Search`. The checks of arguments at the end also serve `minimize`.
+"""
 
 import contextlib
 import itertools
@@ -49,8 +52,8 @@ class Optimizer(Generic[PointT]):
         self._run = search.run
         self._codec = search.codec
         self._budget = budget
-        self._asked: Point = None  # by a bare `ask`
-        self._candidate: Candidate | None = None  # the same, once the search is not plain
+        self._asked: Point = None  # the point that `ask()` without a count has handed out
+        self._candidate: Candidate | None = None  # its candidate, unless the run is compiled
 
     @overload
     def ask(self, count: None = None) -> PointT: ...
@@ -77,14 +80,14 @@ class Optimizer(Generic[PointT]):
             If a sequential method is asked for a second point, or no point meets the known constraints.
         """
         if count is not None:
-            return self._more(whole_number("the count", count, 0))
+            return self._ask_several(whole_number("the count", count, 0))
         if self._search.is_plain or self._search.resume_plain_path():
             self._asked = point = self._codec.point(self._run.numbers)
             return point
         if self._candidate is None:
             is_taken = self._search.is_sequential and self._search.pending
             self._candidate = (
-                self._search.pending[0] if is_taken else self._search.ask() or self._best_again()
+                self._search.pending[0] if is_taken else self._search.ask() or self._repeat_a_point()
             )
         self._asked = point = self._codec.point(self._candidate.numbers)
         return point
@@ -183,19 +186,21 @@ class Optimizer(Generic[PointT]):
         entry_point(describe)(self._run)
         return self._run.distribution
 
-    def _more(self, count: int) -> list[Point]:
+    def _ask_several(self, count: int) -> list[Point]:
         search = self._search
         if search.is_sequential and count + max(len(search.pending), self._asked is not None) > 1:
             raise sequential(search.name)
-        self._take_over_asked()
+        self._make_asked_pending()
         candidates = itertools.islice(iter(search.ask, None), count)
         return [self._codec.point(candidate.numbers) for candidate in candidates]
 
-    def _take_over_asked(self) -> None:
+    def _make_asked_pending(self) -> None:
+        """Register the point of an earlier `ask()` as pending, which takes the search off the compiled path."""
         if self._search.is_plain and self._asked is not None:
             self._candidate = self._search.ask()
 
-    def _best_again(self) -> Candidate:
+    def _repeat_a_point(self) -> Candidate:
+        """Return a pending point or the best one, since `ask()` must return a point even when no new one is left."""
         search = self._search
         numbers = self._search.best_numbers
         if search.pending:
@@ -206,6 +211,7 @@ class Optimizer(Generic[PointT]):
         return candidate
 
     def _pending_numbers(self, x: Point) -> Floats:
+        """Return the numbers of the pending point that `x` equals, or of which it is a rounded copy."""
         waiting = [candidate.numbers for candidate in self._search.pending]
         if self._asked is not None:
             waiting.insert(0, self._candidate.numbers if self._candidate else self._run.numbers)
@@ -278,18 +284,19 @@ def create(
     method = as_method(name)
     space = as_space(space)
     planned = UNLIMITED if budget is None else whole_number("budget", budget, 1, UNLIMITED)
-    # These are no parameters of this function, because a user's own optimizer may have options of their names.
+    # `tolerance` and `known` are not parameters of this function, because a user's own optimizer may have
+    # options with these names.
     own_names = set(options) if method.takes_any_option else {option.name for option in method.options}
     tolerance = 0.0 if "tolerance" in own_names else options.pop("tolerance", 0.0)
     known = None if "known" in own_names else options.pop("known", None)
     setting = checked_setting(method, space, checked_seed(seed), x0, options, planned)
     search = Search(method, setting, None, constraints, tolerance)
-    search.run.budget = UNLIMITED  # the user may go on
+    search.run.budget = UNLIMITED  # the budget is for planning, and the user may exceed it
     search.begin()
     if known is not None:
         add_known(search, known, search.add)
     if search.is_plain:
-        entry_point(step)  # now, and not while the user's evaluations are timed
+        entry_point(step)  # compile now, and not while the user times evaluations
     return Optimizer(search, planned)
 
 
@@ -307,7 +314,7 @@ def add_known(search: Search, known: Any, add: Callable[[Floats, float, Floats],
 
 
 def as_method(optimizer: Any) -> Method:
-    """One of ours by name, or a user's own."""
+    """Return the `Method` for a built-in optimizer's name, or for a user's class, factory or instance."""
     if isinstance(optimizer, str):
         return find_method(optimizer)
     if not isinstance(optimizer, type) and hasattr(optimizer, "ask") and hasattr(optimizer, "tell"):
@@ -322,13 +329,14 @@ def checked_seed(seed: Any) -> int:
 def checked_setting(
     method: Method, space: Space, seed: int, x0: Point, options: Mapping[str, Any], budget: int
 ) -> Setting:
+    """Check the user's options and start point, and return the `Setting` that a method begins with."""
     codec = codec_of(space)
     # As in a sweep, a number may be written as "0.3/N".
     relative = {name: scaled.parse(value) for name, value in options.items() if isinstance(value, str)}
     numbers = {
         name: number.at(max(space.dim, 1)) for name, number in relative.items() if number and number.power
     }
-    # A user's own optimizer gets its text as it is.
+    # A user's own optimizer receives its text options unparsed.
     resolved = method.resolve(space, options if isinstance(method, PythonMethod) else {**options, **numbers})
     try:
         first = None if x0 is None else codec.numbers(x0)
@@ -336,7 +344,8 @@ def checked_setting(
         raise InputError(f"x0 is not in the space: {error}") from None
     if x0 is not None and isinstance(method, PythonMethod) and not method.takes_x0:
         raise InputError(f"x0 was given, but {method.name} has no parameter x0")
-    # A user's optimizer that passes on its space and its x0 gets the start that we would have had.
+    # A user's optimizer may wrap a built-in one and pass on its space and x0. The inner optimizer then gets
+    # the same initial distribution as it would have had without the wrapper.
     inherited = beginning_of(space)
     if inherited and (first is None or np.array_equal(first, inherited.x0)):  # type: ignore[arg-type]
         return Setting(space, inherited.domain, inherited.start, seed, budget, resolved)

@@ -1,4 +1,7 @@
-"""Our optimizers and their options."""
+"""The built-in optimizers by name, with their options and the defaults of those.
+
+Each `Method` names the module that implements it, which is imported only when a run starts.
+"""
 
 import importlib
 import math
@@ -16,7 +19,9 @@ _ONE_IN_N = of_dim("min(1/N, 1/3)", lambda n: 1 / max(n, 3))
 _MARGIN = within("[0, 0.5)")
 _RATE = within("(0, 1]")
 
-_SIGMA0 = Option("sigma0", 1.0, within("[1e-12, 1e12]"), "initial step size, relative to the start's spread")
+_SIGMA0 = Option(
+    "sigma0", 1.0, within("[1e-12, 1e12]"), "initial step size, relative to the initial standard deviations"
+)
 _POSTPROCESS = Option(
     "postprocess",
     Formula("true if no variable is continuous", lambda space, _: codec_of(space).is_discrete),
@@ -44,10 +49,10 @@ AUTO_IDEAS = (
     "jumps",
     "descent",
 )
-_DROPPED_IDEAS = ("fast-scales",)  # to leave one out changes nothing
+_DROPPED_IDEAS = ("fast-scales",)  # accepted for compatibility, and without effect
 
-MODEL_DIM = 100
-NOISY_MODEL_BUDGET = 600  # from there on a population does better under noise
+MODEL_DIM = 100  # the most variables for which the surrogate is used by default
+NOISY_MODEL_BUDGET = 600  # from this budget on, a population does better under noise than the surrogate
 
 
 class _Auto(Method):
@@ -67,7 +72,9 @@ class _Auto(Method):
         return bool(setting.options.get("noisy"))
 
     def has_surrogate(self, setting: Setting) -> bool:
-        """Whether it starts with the surrogate. By default it does unless the budget suggests a cheap objective."""
+        """Return whether a run starts with the surrogate. By default it does unless the budget suggests a
+        cheap objective.
+        """
         n = setting.domain.dim
         wish = setting.options.get("model", "auto")
         limit = NOISY_MODEL_BUDGET if self.is_noisy(setting) else 1000 * min(n, 10)
@@ -75,7 +82,7 @@ class _Auto(Method):
         return n > 0 and (is_expensive if wish == "auto" else wish)
 
     def surrogate_evaluations(self, setting: Setting) -> float:
-        """After how many evaluations the surrogate ends at the latest. That does not depend on the budget."""
+        """Return the number of evaluations after which the surrogate ends at the latest, whatever the budget."""
         if self.is_noisy(setting):
             return NOISY_MODEL_BUDGET
         is_wanted = setting.options.get("model") is True
@@ -114,7 +121,7 @@ AUTO = _Auto(
             "constraint_handling",
             "values",
             one_of("values", "ranking", "penalty"),
-            "use their values; or, as baselines, only their ranking or a penalty",
+            "use the constraints' values; or, as baselines, only rank by them or add a penalty",
         ),
     ),
     proposer="optimizer.auto.scheduler",
@@ -141,7 +148,12 @@ ELITIST = Method(
         Option(
             "edge_margin", "pin", one_of("pin", "floor"), "at an end value: exactly α (pin) or ≥ α (floor)"
         ),
-        Option("ties", "success", one_of("success", "failure"), "an equal value is a success or a failure"),
+        Option(
+            "ties",
+            "success",
+            one_of("success", "failure"),
+            "whether an equal value counts as a success or a failure",
+        ),
         Option(
             "constraint_handling",
             "ranking",

@@ -1,4 +1,4 @@
-"""The error for input that the user can correct, and the checks that several doors share."""
+"""marginlab's exceptions, and the checks of users' input that the library and the commands share."""
 
 import difflib
 import numbers
@@ -18,11 +18,11 @@ class WorkerDied(RuntimeError):
 
 
 class WorkerLost(WorkerDied):
-    """A worker was ended from outside, as by a preemption, so its point is hardly to blame."""
+    """A worker was ended from outside, as by a preemption, so its point is probably not to blame."""
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest valid one."""
+    """Return the error for a misspelt name, which suggests the nearest valid one."""
     names = list(known)
     if not names:
         return InputError(f"unknown {kind} {name!r}; there are none to choose from")
@@ -33,11 +33,13 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 
 def first_few(names: Iterable[str], most: int = 12) -> str:
+    """Join the first few distinct names with commas, and add an ellipsis if there are more."""
     every = list(dict.fromkeys(names))
     return ", ".join(every[:most]) + (", …" if every[most:] else "")
 
 
 def sequential(name: str) -> InputError:
+    """Return the error for asking a sequential method for several points at once."""
     return InputError(
         f"{name} is sequential: each of its points needs the value of the last. "
         "For several at a time, use 'auto' or 'cmawm'"
@@ -45,6 +47,7 @@ def sequential(name: str) -> InputError:
 
 
 def place_of(function: Any) -> str:
+    """Return a function's file name and line, for a message."""
     return f"{Path(function.__code__.co_filename).name}, line {function.__code__.co_firstlineno}"
 
 
@@ -53,7 +56,7 @@ def is_number(value: Any) -> bool:
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
-    """`value` as an int. A float without a fraction, such as 1e5, is accepted."""
+    """Return `value` as an int within limits, or raise an `InputError`. A whole float such as 1e5 is accepted."""
     if not is_number(value) or value % 1 != 0:
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if value < least:
@@ -64,7 +67,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 
 def objective_value(value: Any) -> float:
-    """What an objective returned, as a float."""
+    """Return what an objective returned as a float, or raise an `InputError`."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = np.nan if np.ma.is_masked(value) else value.item()
     if not isinstance(value, str | bytes | complex):

@@ -82,11 +82,11 @@ class Lock:
 
     @property
     def is_lost(self) -> bool:
-        """Whether another has taken the lease over, as can happen while this process is suspended."""
+        """Whether another process has taken over the lease, as can happen while this one is suspended."""
         return self._lease.is_lost()
 
     def is_taken(self) -> bool:
-        """Whether anyone holds the lock. It writes nothing."""
+        """Return whether any process holds the lock, without writing anything."""
         with contextlib.suppress(OSError), self._path.open("rb") as file:
             if try_flock(file, shared=True) is False:
                 return True
@@ -94,10 +94,10 @@ class Lock:
 
 
 class _Lease:
-    """A folder with one file, whose name is the holder's and whose time is that of the last renewal.
+    """A lock in the form of a folder with one file, which is named for its holder and touched at each renewal.
 
-    A folder can be renamed onto another only if that is empty, and NFS and Lustre rename atomically.
-    An expired holder is removed by its own name, so a slow contender cannot remove its successor.
+    A folder can be renamed onto another only if that is empty, and NFS and Lustre rename atomically. An
+    expired holder is removed by its own name, so a slow contender cannot remove its successor.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -142,7 +142,9 @@ class _Lease:
         return bool(self._own) and time.time() - self._renewed_at > 2 * RENEWAL_SECONDS and not self._renew()
 
     def holders(self) -> dict[str, float]:
-        """The time of the last renewal by the holder's name. A holder that is known to be dead has the time 0."""
+        """Return the time of each holder's last renewal, by name. A holder that is known to be dead has the
+        time 0.
+        """
         found = {}
         with contextlib.suppress(OSError):
             for path in self._folder.iterdir():
@@ -152,7 +154,7 @@ class _Lease:
         return found
 
     def _remove_expired(self) -> None:
-        """Expiry is timed by this machine's clock alone, since the holder's may differ."""
+        """Remove a holder that has not renewed in time, by this machine's clock, since the holder's may differ."""
         now = time.monotonic()
         for name, renewed in self.holders().items():
             if not renewed or now - self._first_seen.setdefault((name, renewed), now) > LEASE_SECONDS:
@@ -175,7 +177,7 @@ class _Lease:
 
 
 def _is_dead(holder: str) -> bool:
-    """Whether a lease's holder is a process of this machine that has ended."""
+    """Return whether a lease's holder is a process of this machine that has ended."""
     pid, _, host = holder.partition("-")[2].partition("-")
     if host == socket.gethostname() and os.name == "posix":
         try:
@@ -185,7 +187,7 @@ def _is_dead(holder: str) -> bool:
     return False
 
 
-def _let_go() -> None:
+def _drop_inherited_locks() -> None:
     """Drop the locks that a forked child has inherited, since it might outlive its parent."""
     for file in _FLOCKED:
         if not file.closed:
@@ -194,4 +196,4 @@ def _let_go() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_let_go)
+    os.register_at_fork(after_in_child=_drop_inherited_locks)

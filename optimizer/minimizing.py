@@ -1,4 +1,7 @@
-"""`minimize`: we call the objective."""
+"""`minimize`, the library's main entry point: it checks its arguments, and runs a search on the user's objective.
+
+With workers, a timeout or a journal, `driver.dispatch` makes the evaluations. Otherwise the loops below do.
+"""
 
 import contextlib
 import math
@@ -76,7 +79,7 @@ def minimize(
     time_limit : float, optional
         Stop after so many seconds. It is checked between evaluations.
     callback : callable, optional
-        Is called as `callback(point, value)` after each evaluation, and stops the run by returning True.
+        Called as `callback(point, value)` after each evaluation, and stops the run by returning True.
     maximize : bool, default False
         Seek the greatest value. `target` and the result keep the objective's own sign.
     progress : bool, default False
@@ -96,7 +99,7 @@ def minimize(
     tolerance : float, default 0
         A constraint holds where its value is at most this.
     timeout : float, optional
-        The most seconds for one evaluation. A point that passes it twice counts as NaN.
+        The most seconds for one evaluation. A point that exceeds it twice counts as NaN.
 
     Returns
     -------
@@ -106,7 +109,7 @@ def minimize(
     Raises
     ------
     ValueError
-        If an argument is wrong, or the objective returns something else than the above.
+        If an argument is wrong, or the objective returns anything other than the above.
     Exception
         Whatever the objective or the callback raises, with the `Result` so far as its attribute `result`.
 
@@ -139,15 +142,17 @@ def minimize(
     signed_target = -target if maximize and target is not None else target
 
     with contextlib.ExitStack() as stack:
-        kept = None
+        open_journal = None
         if journal is not None:
-            kept = Journal(journal, codec_of(space), setting.seed, budget)
-            stack.callback(kept.close)
-            if kept.codec is not codec_of(space):
+            open_journal = Journal(journal, codec_of(space), setting.seed, budget)
+            stack.callback(open_journal.close)
+            if open_journal.codec is not codec_of(space):
                 setting = checked_setting(
-                    method, space_of(kept.codec), setting.seed, x0, options or {}, budget
+                    method, space_of(open_journal.codec), setting.seed, x0, options or {}, budget
                 )
-            setting = _as_planned(kept, method, setting._replace(seed=kept.seed) if seed is None else setting)
+            setting = _as_planned(
+                open_journal, method, setting._replace(seed=open_journal.seed) if seed is None else setting
+            )
         search = Search(method, setting, signed_target, constraints, tolerance)
         search.run.budget = min(budget, UNLIMITED)
         search.begin()
@@ -157,13 +162,15 @@ def minimize(
             add_known(search, known, monitor.add_known)
         pool = _pool(objective, search.codec, count, executor, timeout, stack)
         try:
-            if kept:
-                kept.replay(monitor)
-            if not (kept or timeout or executor is not None or count > 1):
+            if open_journal:
+                open_journal.replay(monitor)
+            if not (open_journal or timeout or executor is not None or count > 1):
                 _run_one_at_a_time(objective, monitor)
             elif not monitor.stop:
-                with contextlib.closing(Attempts(kept.attempts_path if kept else None)) as attempts:
-                    Dispatch(monitor, kept, attempts, pool, count, timeout).run()
+                with contextlib.closing(
+                    Attempts(open_journal.attempts_path if open_journal else None)
+                ) as attempts:
+                    Dispatch(monitor, open_journal, attempts, pool, count, timeout).run()
         except KeyboardInterrupt:
             return monitor.result(Stop.INTERRUPTED)
         except Exception as error:
@@ -177,7 +184,10 @@ def minimize(
 
 
 def _as_planned(journal: Journal, method: Method, setting: Setting) -> Setting:
-    """Keep the budget by which `auto` chose its first stage. Under noise, its last estimate needs the real one."""
+    """Return the setting with the journal's budget, by which `auto` chose its first stage.
+
+    A noisy run keeps the new budget, since it must know when to make its final estimate.
+    """
     is_planned = method is AUTO and not AUTO.is_noisy(setting)
     return setting._replace(budget=journal.budget) if is_planned else setting
 
@@ -187,7 +197,7 @@ def _run_one_at_a_time(objective: Objective, monitor: Monitor) -> None:
     while not monitor.stop and (numbers := search.next_point()) is not None:
         returned = objective(search.codec.point(numbers))
         if search.is_plain:
-            returned = _run_plainly(objective, monitor, returned)
+            returned = _run_on_plain_path(objective, monitor, returned)
         if not monitor.stop:
             evaluated = numbers.copy()
             value, measured = search.read(returned)
@@ -195,8 +205,8 @@ def _run_one_at_a_time(objective: Objective, monitor: Monitor) -> None:
             monitor.watch(evaluated, value)
 
 
-def _run_plainly(objective: Objective, monitor: Monitor, value: Any) -> Any:
-    """Go on at the compiled step's speed until the run stops, or return the first result that has constraints."""
+def _run_on_plain_path(objective: Objective, monitor: Monitor, value: Any) -> Any:
+    """Evaluate and call the compiled step until the run stops, or return the first result that has constraints."""
     run = monitor.search.run
     numbers = run.numbers
     point_of = monitor.search.codec.point

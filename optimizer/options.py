@@ -1,4 +1,4 @@
-"""How an optimizer declares its options, and how given values are checked against them."""
+"""The options of an optimizer or a problem: how they are declared, and how given values are checked."""
 
 import inspect
 import math
@@ -22,11 +22,14 @@ class Formula:
 
 
 def of_dim(text: str, compute: Callable[[int], float]) -> Formula:
+    """Return a default that is a function of the dimension N alone."""
     return Formula(text, lambda space, _: compute(max(space.dim, 1)))
 
 
 @dataclass(frozen=True)
 class Option:
+    """An option. `check` takes its name and a value, and returns the value or raises an `InputError`."""
+
     name: str
     default: Any
     check: Check
@@ -34,7 +37,7 @@ class Option:
 
 
 def within(interval: str) -> Check:
-    """A number in an interval, written as in mathematics: "[0, 0.5)"."""
+    """Return the check for a number in an interval that is written as in mathematics, such as "[0, 0.5)"."""
     low, high = map(float, interval[1:-1].split(","))
 
     def check(name: str, value: Any) -> float:
@@ -69,7 +72,11 @@ def flag(name: str, value: Any) -> bool:
 def resolve(
     owner: str, options: Sequence[Option], takes_any: bool, space: Any, given: Mapping[str, Any]
 ) -> Options:
-    """Every option's value on this space. `owner` completes "unknown …", as in "option of cmawm"."""
+    """Return every option's checked value on this space.
+
+    `owner` completes the error "unknown …", as in "option of cmawm". With `takes_any`, unknown names pass
+    through.
+    """
     names = [option.name for option in options]
     for name in given:
         if name not in names and not takes_any:
@@ -84,14 +91,16 @@ def resolve(
 
 
 class Keywords(NamedTuple):
-    """What a user's function takes after its first argument."""
+    """The parameters that a user's function takes after its first."""
 
     names: list[str]
-    options: tuple[Option, ...]  # those that a sweep can write: they have a plain default, or none
+    options: tuple[Option, ...]  # those that a sweep can set: with a plain default, or with none
     takes_any: bool
 
 
 def keywords_of(function: Callable[..., Any], supplied: Collection[str] = ()) -> Keywords:
+    """Read the parameters of a user's function. Those in `supplied` are not options, since marginlab passes them."""
+
     def check(name: str, value: Any) -> Any:
         if value is inspect.Parameter.empty:
             raise InputError(f"{name} has no default, so it must be set")

@@ -1,7 +1,7 @@
-"""`auto` as a sampler for Optuna.
+"""`MarginSampler`: `auto` as a sampler for Optuna.
 
-The study is the only record: each sampler learns from the trials that it finds there, whoever ran them. When the
-parameters or the constraints change, it begins a new search and goes through the trials again.
+The study is the only record: each sampler learns from the trials that it finds there, whoever ran them. When
+the parameters or the constraints change, it starts a new search and replays the trials.
 """
 
 import math
@@ -94,7 +94,7 @@ class MarginSampler(BaseSampler):
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
-        """For a parameter that is new, or whose range in this trial lacks the value that was meant for it."""
+        """Sample a parameter that is new, or whose range in this trial lacks the value that was chosen for it."""
         _check_single_objective(study)
         if not isinstance(param_distribution, CategoricalDistribution) and is_searchable(param_distribution):
             with self._lock:
@@ -117,7 +117,7 @@ class MarginSampler(BaseSampler):
         self._search = None
 
     def _read(self, study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
-        """Note the trials that have finished, and return those that are running."""
+        """Record the trials that have finished, and return those that are running."""
         _check_single_objective(study)
         if study.study_name != self._study_name or trial.number in self._finished:
             self._begin(study.study_name)
@@ -125,12 +125,14 @@ class MarginSampler(BaseSampler):
         for other in unseen:
             if other.state.is_finished():
                 self._finished[other.number] = other
-                self._ranges.note(other.distributions)
+                self._ranges.add(other.distributions)
                 self._constraints.update(_constraints_of(other))
         return [other for other in unseen if other.state == TrialState.RUNNING]
 
     def _seed_for(self, trial: FrozenTrial, name: str = "") -> int:
-        """Processes that share a seed never share a trial, so they do not ask for the same points."""
+        """Return a seed that depends on the trial's number, so that processes with one seed ask for different
+        points.
+        """
         entropy = [self._seed, trial.number, zlib.crc32(name.encode(errors="replace"))]
         return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
@@ -167,7 +169,7 @@ class _StudySearch:
             self._learn(trial, sign)
 
     def ask(self, number: int, running: list[FrozenTrial]) -> dict[str, Any]:
-        """Empty if it finds no point that has not been tried."""
+        """Return the parameters for a trial, or an empty dict if no untried point is found."""
         search = self._search
         others = (self._numbers(trial) for trial in running if trial.number not in self._asked)
         search.pending = [search.injected(numbers) for numbers in others if numbers is not None]
@@ -188,7 +190,7 @@ class _StudySearch:
         if trial.state == TrialState.COMPLETE and trial.value is not None:
             measured = _constraints_of(trial)  # Optuna takes one that is missing to hold
             returned = sign * trial.value, [measured.get(name, 0.0) for name in self.constraints]
-        self._branches.note(trial.params, returned)
+        self._branches.add(trial.params, returned)
         candidate, given = self._asked.pop(trial.number, (None, {}))
         # A queued trial's own values override ours.
         if candidate and all(given.get(name, value) == value for name, value in trial.params.items()):
@@ -197,7 +199,10 @@ class _StudySearch:
             self._search.add(numbers, *self._search.read(returned))
 
     def _numbers(self, trial: FrozenTrial) -> Floats | None:
-        """A parameter that it lacks is taken to be mid-range. None if it has none, or lies outside."""
+        """Return a trial's point, with mid-range values for missing parameters.
+
+        It is None if the trial has none of the space's parameters, or lies outside the space.
+        """
         numbers = [
             number_of(distribution, trial.params[name]) if name in trial.params else middle
             for (name, distribution), middle in zip(self.space.items(), self._middle, strict=True)
@@ -208,14 +213,17 @@ class _StudySearch:
 
 
 class _Branches:
-    """Results of trials that left some parameters out. A point that differs only in those would repeat one."""
+    """The results of trials that left some parameters out, as a conditional objective does.
+
+    A point that differs from such a trial only in the unused parameters would repeat it.
+    """
 
     def __init__(self, names: set[str]) -> None:
         self._names = names
         self._unseen = set(names)
         self._results: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
 
-    def note(self, params: dict[str, Any], returned: Any) -> None:
+    def add(self, params: dict[str, Any], returned: Any) -> None:
         params = {name: value for name, value in params.items() if name in self._names}
         self._unseen -= params.keys()
         # An earlier trial may be of an objective that did not yet have all the parameters.
@@ -230,7 +238,7 @@ class _Branches:
 
 
 def _constraints_of(trial: FrozenTrial) -> dict[str, float]:
-    """A trial's constraints by name. Before Optuna 5, a trial has only those that another sampler has stored."""
+    """Return a trial's constraints by name. Before Optuna 5, it has only those that another sampler has stored."""
     if hasattr(trial, "constraints"):
         return trial.constraints
     return {str(place): value for place, value in enumerate(trial.system_attrs.get("constraints") or ())}

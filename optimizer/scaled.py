@@ -1,4 +1,4 @@
-"""Numbers that scale with the dimension: "0.25/N", "1e5*N", "2/N^1.5"."""
+"""Parses numbers that scale with the dimension N, as options and budgets may: "0.25/N", "1e5*N", "2/N^1.5"."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ _FORMS = [
 
 @dataclass(frozen=True, order=True)
 class Scaled:
-    """factor · N^power"""
+    """The number factor · N^power."""
 
     power: float
     factor: float
@@ -32,14 +32,16 @@ class Scaled:
             return math.inf
 
     def text(self, digits: int = 15) -> str:
+        factor = re.sub(r"e\+0?", "e", f"{self.factor:.{digits}g}")
+        if self.power == 0:
+            return factor
+        operator = "*" if self.power > 0 else "/"
         scale = "N" if abs(self.power) == 1 else f"N^{abs(self.power):g}"
-        return re.sub(r"e\+0?", "e", f"{self.factor:.{digits}g}") + (
-            "" if self.power == 0 else "/*"[self.power > 0] + scale
-        )
+        return factor + operator + scale
 
 
 def parse(value: Any) -> Scaled | None:
-    """None if `value` is neither a number nor a scaled one."""
+    """Return a number or its text as a `Scaled`, or None if it is neither."""
     if isinstance(value, str):
         return _parse_text(value)
     return Scaled(0.0, value) if is_number(value) else None
@@ -61,7 +63,9 @@ def _parse_text(value: str) -> Scaled | None:
 
 
 def resolve(value: Any, dim: int) -> Any:
-    """A value as it was written, made a number or a truth value if it reads as one."""
+    """Convert text to the number or truth value that it stands for at this dimension. Leave anything else as
+    it is.
+    """
     if not isinstance(value, str):
         return value
     text = value.strip()

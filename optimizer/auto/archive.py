@@ -1,7 +1,7 @@
-"""The points that `auto` has evaluated.
+"""The points that `auto` has evaluated, as its stages in Python see them.
 
-The compiled `cache` has the fitness of those that a stage might draw again, on either path. Beside it, the
-latest results that came through Python are kept whole, with their constraints.
+The compiled `cache` holds the fitness of every point that a stage might draw again. The archive adds the
+latest results that passed through Python, with the values of their constraints.
 """
 
 import math
@@ -20,29 +20,37 @@ from optimizer.engine.random import Rng
 from optimizer.engine.ranking import Evaluation
 from optimizer.spaces.domain import SMALL_SPACE
 
-_MOST_FLOATS = 2**21
+_MOST_FLOATS = 2**21  # in all samples together; beyond that, the older half is dropped
 
 
 class Sample(NamedTuple):
+    """An evaluated point."""
+
     point: Floats
     fitness: float
     values: Floats  # the objective's, and then the constraints'; NaN for one that is unknown or infinite
 
     def padded(self, width: int) -> "Sample":
+        """Return this sample with NaN for the constraints that it lacks, up to `width` values."""
         return self._replace(values=np.append(self.values, np.full(width - len(self.values), np.nan)))
 
 
 class Archive:
+    """The best sample so far and the latest ones, which can be looked up by their points."""
+
     def __init__(self, setting: Setting, values: cache.Cache) -> None:
         self._domain = setting.domain
         self._spread = setting.start.spread
         self._skips_repeats = setting.options["skip_repeats"]
         self._cache = values
-        self.count = 0  # of the results that were added
+        self.count = 0  # results added so far
         self.best: Sample | None = None
-        self.width = 1  # of the values. It grows once the objective has shown its constraints.
-        self.is_graded = False  # some constraint says more than yes or no
-        self._answers: dict[int, set[float]] = defaultdict(set)  # of each constraint, until then
+        # The length of a sample's values, which grows when the objective first returns constraints.
+        self.width = 1
+        # Whether some constraint takes more than two values, and so can have a gradient.
+        self.is_graded = False
+        # The distinct values of each constraint, until one is graded.
+        self._distinct_values: dict[int, set[float]] = defaultdict(set)
         self._samples: dict[bytes, Sample] = {}
 
     @property
@@ -60,7 +68,7 @@ class Archive:
             self.width = len(values)
             self._samples = {key: sample.padded(self.width) for key, sample in self._samples.items()}
             self.best = self.best and self.best.padded(self.width)
-        self.note_answers(values[1:])
+        self.update_grading(values[1:])
         sample = self._samples[_key(candidate.numbers)] = Sample(point, float(evaluation), values)
         if self.best is None or sample.fitness < self.best.fitness:
             self.best = sample
@@ -68,28 +76,32 @@ class Archive:
             self._samples = dict(list(self._samples.items())[len(self._samples) // 2 :])
         return sample
 
-    def note_answers(self, constraints: Floats) -> None:
-        """See from these values of the constraints whether one of them is graded."""
-        for i, g in () if self.is_graded else enumerate(constraints.tolist()):
+    def update_grading(self, constraints: Floats) -> None:
+        """Record one point's constraint values, and set `is_graded` once a constraint has taken three
+        distinct ones.
+        """
+        if self.is_graded:
+            return
+        for i, g in enumerate(constraints.tolist()):
             if math.isfinite(g):
-                self._answers[i].add(g)
-                self.is_graded |= len(self._answers[i]) > 2
+                self._distinct_values[i].add(g)
+                self.is_graded |= len(self._distinct_values[i]) > 2
 
     def find(self, point: Floats) -> Sample | None:
         return self._samples.get(_key(numbers_of(self._domain, point)))
 
     def has(self, point: Floats) -> bool:
-        """Whether a point is evaluated, and so is not to be evaluated again."""
+        """Return whether a point has been evaluated, and must not be evaluated again."""
         return bool(self._skips_repeats and self.find(point)) or self.is_cached(point, [])
 
     def is_cached(self, point: Floats, pending: list[Candidate]) -> bool:
-        """Whether the cache has a point, or will once those candidates are in."""
+        """Return whether the cache has a point, or will have it once the pending candidates are evaluated."""
         if not math.isnan(entry_point(cache.look_up)(self._cache, self._domain, point)):
             return True
         return self._cache.key != 0 and any((other.point == point).all() for other in pending)
 
     def is_exhausted(self, pending: int) -> bool:
-        """Whether no point of the space is left, beside so many that are pending."""
+        """Return whether every point of the space is either evaluated or among the `pending` ones."""
         return self._cache.fits_space and self._cache.count + pending >= self._cache.capacity
 
     def draw_new(self, rng: Rng, point: Floats) -> None:
@@ -97,5 +109,8 @@ class Archive:
 
 
 def _key(numbers: Floats) -> bytes:
-    """A key from the user's numbers, since on a log scale two coordinates may stand for one number."""
+    """Return a dictionary key for a point's numbers.
+
+    The coordinates would not do, since on a log scale two of them may round to the same number.
+    """
     return (numbers + 0.0).tobytes()  # adding zero turns −0 into 0

@@ -1,7 +1,8 @@
-"""The fitness of evaluated points, in a hash table of fixed size.
+"""The fitness of the points that `auto` has evaluated, in a compiled hash table with linear probing.
 
-A small space fits whole, so it can be exhausted. In a larger one the table is emptied when it is full.
-A real repeats only where it is clipped, so a point is kept only if every real is on a bound.
+The table has a fixed size. A small space fits whole, so the search can tell when it is exhausted. In a larger
+space the table is emptied when it is full. A continuous variable repeats a value only where it is clipped, so
+a point is stored only if all its continuous variables lie on a bound.
 """
 
 import math
@@ -18,7 +19,7 @@ from optimizer.spaces.domain import SMALL_SPACE, Domain
 
 POINTS_PER_VARIABLE = 128  # the capacity for a larger space
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, for Fibonacci hashing
 
 
 @struct
@@ -34,12 +35,13 @@ class Cache:
 
 
 def begin(domain: Domain, wanted: bool) -> Cache:
-    is_active = wanted and (
-        domain.n_continuous == 0
-        or bool(np.isfinite([domain.low, domain.high])[:, : domain.n_continuous].any(0).all())
-    )
+    """Make an empty cache. It is inactive if it is not `wanted`, or if no point could ever repeat."""
+    has_a_bound = np.isfinite(domain.low) | np.isfinite(domain.high)
+    is_active = wanted and bool(has_a_bound[: domain.n_continuous].all())
     fits_space = is_active and domain.points <= SMALL_SPACE
-    capacity = int(domain.points) if fits_space else POINTS_PER_VARIABLE * domain.dim * is_active
+    capacity = 0
+    if is_active:
+        capacity = int(domain.points) if fits_space else POINTS_PER_VARIABLE * domain.dim
     slots = 1 << (2 * capacity - 1).bit_length()
     return Cache(
         is_active=is_active,
@@ -52,7 +54,7 @@ def begin(domain: Domain, wanted: bool) -> Cache:
 
 @compiled
 def look_up(s: Cache, domain: Domain, point: Floats) -> float:
-    """A point's fitness, or NaN if it is new. Then `store` can take its fitness."""
+    """Return a point's fitness, or NaN if the point is new. It also prepares the slot that `store` writes to."""
     s.key = 0
     if not s.is_active:
         return math.nan
@@ -70,7 +72,7 @@ def look_up(s: Cache, domain: Domain, point: Floats) -> float:
 
 @compiled
 def store(s: Cache, f: float) -> None:
-    """Keep the fitness of the point that was last looked up."""
+    """Store the fitness of the point that was last looked up."""
     if s.key == 0 or s.keys[s.slot] == s.key:
         return
     if s.count == s.capacity:
@@ -108,9 +110,11 @@ def _first_slot(s: Cache, key: int) -> int:
 
 @compiled
 def _key(point: Floats) -> Any:
+    """Hash a point to an odd 64-bit number. Zero is left to mark an empty slot."""
     key = _GOLDEN
     for j in range(len(point)):
         key ^= np.float64(point[j] + 0.0).view(np.uint64)  # adding zero turns −0 into 0
-        # Small fits_space numbers differ in their high bits only, which a product alone would not spread.
+        # Small whole numbers differ only in their high bits, which a product alone would not mix into the low
+        # ones.
         key = (key ^ (key >> np.uint64(32))) * _GOLDEN
     return np.int64(key | np.uint64(1))

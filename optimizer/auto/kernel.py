@@ -1,7 +1,8 @@
-"""`auto` on the compiled path: the current stage's kernel behind a cache of values.
+"""`auto` as a compiled method: the current stage's compiled steps, behind a cache of fitness values.
 
-When a stage is done, compiled code calls a `Relay` in Python, which asks the policy for the next one. A
-candidate whose value is in the cache goes straight back to its stage, and costs no evaluation.
+`propose`, `learn`, `inject` and `describe` are the steps that `engine.protocol` asks of every method. When a
+stage is done, compiled code calls back into Python, where the `Relay` asks the policy for the next stage. A
+candidate whose fitness is in the cache goes straight back to its stage, and costs no evaluation.
 """
 
 import math
@@ -21,12 +22,12 @@ from optimizer.engine.random import Rng
 from optimizer.spaces.domain import Domain
 from optimizer.stops import Stop
 
-MOST_REPEATS = 100  # in a row, before a stage is taken to have nothing new to offer
+MOST_REPEATS = 100  # cache hits in a row, after which a stage is ended
 
 
 @struct
 class Mailbox:
-    """Arrays for the relay, since a routine in Python gets only numbers as arguments."""
+    """Arrays that compiled code shares with the relay, since a callback into Python can take only numbers."""
 
     rng: Rng
     point: Floats
@@ -34,14 +35,14 @@ class Mailbox:
 
 @struct
 class Overlay:
-    """Where a stage in Python is looking, which traces show in place of the compiled stage below it."""
+    """The distribution of a running stage in Python, which traces show in place of the compiled stage's."""
 
     is_shown: bool = False
     distribution: Distribution
 
 
 class Relay:
-    """Holds the compiled stages, and swaps the next one's steps into `current`."""
+    """Owns the compiled stages, and switches between them by copying the next one's steps into `current`."""
 
     def __init__(self, setting: Setting) -> None:
         self.mailbox = Mailbox(rng=np.zeros(4, np.uint64), point=np.zeros(setting.domain.dim))
@@ -51,14 +52,16 @@ class Relay:
         self.stages = {kind: kind(setting) for kind in dict.fromkeys(rule.stage for rule in rules)}
         for stage in self.stages.values():
             for function in stage.calls:
-                entry_point(function)  # now, and not while a trial is timed
+                entry_point(function)  # compile now, and not while a trial is timed
         self.stage: Stage = self.stages[rules[-1].stage]
         self.overlay = Overlay(distribution=Distribution(mean=unknown, std=unknown.copy()))
         assert self.stage.kernel
         self.current = structs.copy_of(self.stage.kernel)
 
     def __call__(self, is_stuck: bool) -> None:
-        """Start the next stage. If all are stuck on known points, the mailbox has a new one to start from."""
+        """Start the next stage. With `is_stuck`, restart from the mailbox's point, since only cached ones
+        were drawn.
+        """
         rules = policy.compiled_rules(self._setting)
         if is_stuck:
             kind = rules[-1].stage
@@ -77,6 +80,8 @@ class Relay:
 
 @struct
 class Core:
+    """The part of the state that `_attempt` is bound to."""
+
     stage: Kernel
     cache: cache.Cache
     mailbox: Mailbox
@@ -85,8 +90,11 @@ class Core:
 
 @struct
 class Auto:
+    """The state of a run of `auto`."""
+
     core: Core
-    # A routine, because compiled code may keep a stage's addresses until it returns, and the relay changes those.
+    # An indirect call, because compiled code may keep a stage's addresses until it returns, and the relay
+    # changes them.
     attempt: Callable[[Domain, Rng, Floats, int], bool]
     spread: Floats
     overlay: Overlay
@@ -108,7 +116,7 @@ def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
     for repeats in range(1, 2 * MOST_REPEATS):
         if s.attempt(domain, rng, point, repeats):
             return
-    # Two stages found nothing new, so most of the space is known.
+    # Two stages in a row drew only cached points, so most of the space has been evaluated.
     cache.draw_new(s.core.cache, domain, rng, s.spread, point)
     copy(point, s.core.mailbox.point)
     s.core.relay(True)

@@ -1,6 +1,7 @@
-"""Which stage of `auto` runs when. Of each list of rules, the first whose condition holds is obeyed.
+"""The policy of `auto`: lists of rules that say which stage runs when.
 
-A run begins with the stage of its list's last rule, and on top of that with the surrogate if the budget is small.
+In each list, the first rule whose condition holds is followed. A run begins with the stage of the last rule
+of its compiled list. If the budget is small, the surrogate runs on top of that stage.
 """
 
 import math
@@ -21,11 +22,12 @@ from optimizer.auto.stages.surrogate import Surrogate
 from optimizer.engine.protocol import Setting
 from optimizer.engine.random import Rng
 
-BEFORE_LOCAL_SEARCH = 3  # evaluations of the surrogate under constraints, for each variable
+# Under constraints, the surrogate gets so many evaluations per variable before the first local search.
+BEFORE_LOCAL_SEARCH = 3
 
 
 class Ended(NamedTuple):
-    """What the rules see when a compiled stage has ended."""
+    """What the rules of `COMPILED` see when a compiled stage has ended."""
 
     stage: type[Stage]
     handover: Handover
@@ -34,24 +36,27 @@ class Ended(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What the rules see after a result, unless a stage in Python other than the surrogate is running."""
+    """What the rules of `IN_PYTHON` see after each result, unless one of their own stages is running."""
 
     current: Stage  # the surrogate, or else the compiled stage
-    stages: Mapping[type[Stage], Any]  # those in Python
+    stages: Mapping[type[Stage], Any]  # the stages in Python
     handover: Handover  # with the best point
     host: Host
 
 
 class Rule(NamedTuple):
+    """A stage, and the condition on which it starts."""
+
     stage: type[Stage]
     when: Callable[[Any], Any]
-    given: Callable[[Any], Handover] | None = None  # what it starts with, in place of the plain handover
+    # Makes the stage's handover, if the current one will not do.
+    given: Callable[[Any], Handover] | None = None
     idea: str = ""  # the value of the option `without` that leaves this rule out
     ends_surrogate: bool = False
 
 
 COMPILED = [
-    # A (1+1) pauses once its discrete variables have settled, for gradient steps on the reals.
+    # A (1+1) pauses once its discrete variables have settled, for gradient steps on the continuous ones.
     Rule(QuasiNewton, lambda s: s.stage is OnePlusOne and not s.handover.is_polished, idea="descent"),
     Rule(OnePlusOne, lambda s: s.stage is QuasiNewton),
     # A better point, from a mutation or from another stage, gets a local search.
@@ -92,21 +97,27 @@ def _has_restarted(s: Ended) -> bool:
 
 
 def _restart(s: Ended, near_the_last: bool) -> Handover:
-    """Restarts are centred anywhere, except that the first population surrounds the first local optimum."""
+    """Return the handover for a restart, at a random point or, the first time, at the last local optimum."""
     anywhere = at_a_random_point(s.setting, s.rng)
     point = s.handover.point if near_the_last and not s.handover.restarts else anywhere
     return replace(s.handover.at(point), restarts=s.handover.restarts + 1)
 
 
 def _is_sqp_due(s: Progress) -> bool:
-    """Without constraints, the SQP polishes the reals for the surrogate, and for a (1+1) with several workers."""
+    """Return whether the SQP should polish the continuous variables of an unconstrained problem.
+
+    It does so for the surrogate, and for a (1+1) with pending evaluations.
+    """
     if s.host.archive.is_constrained or not (s.current.awaits_polish and _has_gradients(s)):
         return False
     return s.handover.fitness < s.stages[Sqp].final_fitness
 
 
 def _is_local_search_due(s: Progress) -> bool:
-    """With constraints, local searches take over from the surrogate, and then take turns with the compiled stages."""
+    """Return whether a local search under constraints should start.
+
+    Local searches take over from the surrogate, and then take turns with the compiled stages.
+    """
     archive = s.host.archive
     if not (archive.is_constrained and archive.is_graded and _has_gradients(s)):
         return False
@@ -116,6 +127,7 @@ def _is_local_search_due(s: Progress) -> bool:
 
 
 def _has_gradients(s: Progress) -> bool:
+    """Return False only if finite differences have been tried and found useless."""
     return s.handover.difference is None or not math.isnan(s.handover.difference)
 
 

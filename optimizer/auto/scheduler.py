@@ -1,7 +1,8 @@
-"""`auto` as Python drives it: with stages in Python, with constraints, or with many pending evaluations.
+"""Runs `auto` from Python, as it must with the surrogate, with constraints or with pending evaluations.
 
-The running stages form a stack, with the current compiled one at the bottom. The topmost that has a
-candidate supplies it, and every result goes back to the stage that asked for it.
+The running stages form a stack, with the current compiled stage at the bottom. The topmost stage that has a
+candidate supplies it, and every result goes back to the stage that asked for it. `policy` decides which
+stages start, and `kernel` runs a plain search without this module.
 """
 
 import contextlib
@@ -31,22 +32,25 @@ from optimizer.engine.ranking import Evaluation, unconstrained
 from optimizer.engine.run import Run
 from optimizer.stops import Stop
 
-PENALTY = 1e6  # on the violation, in the baseline that has one
+PENALTY = 1e6  # the weight of the violation, with constraint_handling="penalty"
 _MOST_REDRAWS = 30
 
 
-class _Note(NamedTuple):
+class _Origin(NamedTuple):
+    """The stage that proposed a candidate, and what that stage needs to learn from the result."""
+
     stage: Stage
-    start: int  # which of the stage's starts it belongs to
+    start: int  # the stage's count of starts at that time
     detail: Any
 
     @property
     def is_current(self) -> bool:
+        """Whether the stage has not been restarted since."""
         return self.start == self.stage.starts
 
 
 class Proposer(proposer.Proposer):
-    """It is also the stages' `Host`."""
+    """Proposes the candidates of `auto`, and serves as the `Host` of its stages."""
 
     CALLS = (*proposer.Proposer.CALLS, round_rows, cache.look_up, cache.store, cache.draw_new, kernel.advance)
 
@@ -88,7 +92,7 @@ class Proposer(proposer.Proposer):
         return candidate
 
     def learn(self, candidate: Candidate, evaluation: Evaluation) -> None:
-        evaluation = self._as_handled(evaluation)
+        evaluation = self._with_constraint_handling(evaluation)
         sample = self.archive.add(candidate, evaluation)
         note = candidate.note if candidate.note and candidate.note.is_current else None
         if note and note.stage is self._relay.stage:
@@ -96,9 +100,8 @@ class Proposer(proposer.Proposer):
         else:
             if not self._relay.stage.takes_injections:
                 self.run.plateau.least = min(self.run.plateau.least, evaluation)
-            super().learn(
-                Candidate(candidate.point, candidate.numbers), evaluation
-            )  # without a note, as injected
+            injected = Candidate(candidate.point, candidate.numbers)
+            super().learn(injected, evaluation)
         if self.archive.is_exhausted(0) and not self.run.stop:
             self.run.stop = Stop.EXHAUSTED
 
@@ -112,7 +115,7 @@ class Proposer(proposer.Proposer):
         self._describe()
 
     def release(self) -> bool:
-        """Go back to the compiled path once the surrogate has ended, unless that path would run otherwise."""
+        """Return whether the run can go back to the compiled path, where it must take the same steps as here."""
         if self._stack or self.first or self._has_had_pending or self._setting.options.get("noisy"):
             return False
         return self._relay.stage.ask(self) is not None
@@ -122,18 +125,18 @@ class Proposer(proposer.Proposer):
         resampling = self._stages.get(Resampling)
         return resampling.estimate if isinstance(resampling, Resampling) else None
 
-    def note(self) -> _Note:
+    def note(self) -> _Origin:
         stage = self._relay.stage
-        return _Note(stage, stage.starts, stage.detail())
+        return _Origin(stage, stage.starts, stage.detail())
 
-    # What follows is the `Host`, which has the docstrings.
+    # The next methods implement `Host`, which documents them.
 
     @property
     def evaluations(self) -> int:
         return self.run.evaluations
 
     def candidate(self, point: Floats, stage: Stage, detail: Any = None) -> Candidate:
-        return Candidate(point, numbers_of(self.run.domain, point), _Note(stage, stage.starts, detail))
+        return Candidate(point, numbers_of(self.run.domain, point), _Origin(stage, stage.starts, detail))
 
     def is_new(self, point: Floats) -> bool:
         if self.archive.has(point):
@@ -162,7 +165,9 @@ class Proposer(proposer.Proposer):
         return next((stage for stage in self._stack if isinstance(stage, Surrogate)), None)
 
     def _from_kernel(self) -> Candidate:
-        """A new candidate of the compiled stage, or any new point if that only repeats itself."""
+        """Return a new candidate of the compiled stage, or a random new point if that stage draws only cached
+        ones.
+        """
         for _ in range(_MOST_REDRAWS):
             candidate = self._relay.stage.ask(self)
             if candidate and not self.archive.is_cached(candidate.point, self.pending):
@@ -189,7 +194,7 @@ class Proposer(proposer.Proposer):
             self._stack[-1].start(handover, self)
 
     def _describe(self) -> None:
-        """Show the topmost stage in Python that has step sizes, if there is one."""
+        """Have traces show the topmost stage in Python that has step sizes, if there is one."""
         overlay = self._relay.overlay
         sizes = next(
             (own for stage in reversed(self._stack) if (own := stage.step_sizes()) is not None), None
@@ -214,8 +219,8 @@ class Proposer(proposer.Proposer):
             self._handover = replace(self._handover.at(best.point, best.fitness), point=best.point)
         return self._handover
 
-    def _as_handled(self, evaluation: Evaluation) -> Evaluation:
-        """Under the two baselines of `constraint_handling`, the stages see one number and no constraints."""
+    def _with_constraint_handling(self, evaluation: Evaluation) -> Evaluation:
+        """Reduce an evaluation to one number if `constraint_handling` is "ranking" or "penalty"."""
         if self._handling == "values" or not len(evaluation.constraints):
             return evaluation
         penalised = evaluation.value + PENALTY * evaluation.violation
@@ -225,10 +230,10 @@ class Proposer(proposer.Proposer):
 
 
 def _one_thread() -> Any:
-    """On matrices this small more threads only wait for each other, and their sums might round differently."""
-    return _libraries().limit(limits=1)
+    """Limit BLAS to one thread. On such small matrices more are slower, and might round sums differently."""
+    return _blas_libraries().limit(limits=1)
 
 
 @functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
+def _blas_libraries() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")

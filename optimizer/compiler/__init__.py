@@ -1,7 +1,8 @@
-"""How our Python becomes machine code.
+"""Compiles the optimizers from Python to machine code, with Numba.
 
-Methods need two things from here: `structs.struct` for their state, and `jit.compiled` for their steps.
-Numba is loaded only when machine code is first needed, with `backend` or, for a variant, `users_code`.
+A method needs two things from here: `structs.struct` for its state, and `jit.compiled` for its *steps*, the
+functions that work on that state. Numba is loaded only when machine code is first needed: by `backend` for
+our own steps, and by `users_code` for a variant's.
 """
 
 import time

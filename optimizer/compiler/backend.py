@@ -1,8 +1,8 @@
-"""Compiling a function with all the steps that it calls.
+"""Compiles an entry point together with all the `@compiled` functions (steps) that it calls. `jit` is its caller.
 
-Left to itself, Numba optimises every function and makes machine code for it, and does both again in
-each caller, so a step that lies five calls deep is paid for five times. Here a step is only
-translated, and the whole is optimised once. That leans on Numba's internals, which `versions` checks.
+By default, Numba optimizes every function and generates machine code for it, and does both again in each
+caller. A step that lies five calls deep is then paid for five times. Here a step is only translated to LLVM
+IR, and the linked whole is optimized once. That relies on Numba's internals, which `versions` checks.
 """
 
 import functools
@@ -25,7 +25,7 @@ from optimizer.compiler.references import numba_type
 
 
 class _Step(JITCodeLibrary):
-    """LLVM's text for one step, as it comes."""
+    """A code library that keeps one step's LLVM IR unoptimized, and generates no machine code."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -38,11 +38,14 @@ class _Step(JITCodeLibrary):
 
 
 class _Whole(JITCodeLibrary):
+    """A code library that optimizes an entry point and its linked steps in a single pass."""
+
     _optimize_functions = _Step._optimize_functions
 
     def _optimize_final_module(self) -> None:
-        # Once it knows that nothing else calls a step, LLVM inlines it wherever that pays, and may change how it
-        # is called. "Internal" would leave its name in the engine's table, for later code to call the old way.
+        # With private linkage, LLVM may inline a step and change its calling convention. Internal linkage
+        # would leave the step's name in the engine's symbol table, where later code would find it and call it
+        # by the old convention.
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr:
                 function.linkage = llvm.Linkage.private
@@ -54,10 +57,12 @@ class _Whole(JITCodeLibrary):
 def load_or_compile(
     function: Callable[..., Any], signature: tuple[Any, ...], for_python: bool, steps: Iterable[Any]
 ) -> Any:
-    """Numba's `CompileResult`. Only one that is `for_python` has an `entry_point`."""
+    """Return Numba's `CompileResult`, from the cache if possible. It has an `entry_point` only if it is
+    `for_python`.
+    """
     *parameters, result = map(numba_type, signature)
     machine = numba.__version__, *cpu_target.target_context.codegen().magic_tuple()
-    entry = cache.Entry(function, repr((parameters, for_python)), repr(machine))
+    entry = cache.CacheFile(function, repr((parameters, for_python)), repr(machine))
     with entry.read_or_claim() as content:
         if content:
             return compiler.CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))

@@ -1,8 +1,9 @@
-"""Where machine code is kept, so that compiling is paid once on a machine.
+"""The disk cache of machine code, so that the optimizers are compiled only once on a machine.
 
-Numba's own cache sits beside the source, which may be read-only, watches one file though the code
-comes from many, and fails on a damaged one. Ours has a folder for each state of the sources and
-each kind of machine. Whatever is wrong with it, the code is compiled again and the run goes on.
+Numba's own cache will not do: it sits beside the source, which may be read-only; it watches one file, though
+the code comes from many; and it fails on a damaged entry. This one has a folder for each version of the
+sources and each kind of CPU. If an entry cannot be read or written, the code is compiled again and the run
+goes on.
 """
 
 import contextlib
@@ -27,14 +28,17 @@ from optimizer.locking import Lock
 
 log = logging.getLogger(__name__)
 
-KEPT_FOLDERS = 8  # the most recently used; others go once they have lain idle for a day
+# The most recently used folders are kept. Others are deleted once they have been unused for a day.
+KEPT_FOLDERS = 8
 _IDLE_SECONDS = 24 * 3600
 _CHECKSUM_BYTES = 32
 _LONGEST_WAIT_SECONDS = 90.0  # for another process to compile, since it may have been suspended
 _POLL_SECONDS = 0.1
 
 
-class Entry:
+class CacheFile:
+    """The file that holds the machine code of one function and signature, behind a checksum."""
+
     def __init__(self, function: Callable[..., Any], signature: str, machine: str) -> None:
         package = function.__module__.partition(".")[0]
         name = f"{function.__module__}.{function.__qualname__}-{_digest(signature.encode())}"
@@ -99,6 +103,7 @@ def _say_once(message: str) -> None:
 
 
 def root() -> Path:
+    """Return the cache's folder."""
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     return Path(chosen, "marginlab") if chosen else platformdirs.user_cache_path("marginlab", appauthor=False)
 
@@ -106,19 +111,20 @@ def root() -> Path:
 def _prune(cache: Path) -> None:
     with contextlib.suppress(OSError):  # another process may be pruning too
         ours = [path for path in cache.iterdir() if re.fullmatch("[0-9a-f]{16}", path.name)]
-        for used, folder in sorted(((path.stat().st_mtime, path) for path in ours), reverse=True)[
-            KEPT_FOLDERS:
-        ]:
+        newest_first = sorted(((path.stat().st_mtime, path) for path in ours), reverse=True)
+        for used, folder in newest_first[KEPT_FOLDERS:]:
             if time.time() - used > _IDLE_SECONDS:
                 shutil.rmtree(folder, ignore_errors=True)
 
 
 @functools.cache
 def _fingerprint(package: str, machine: str) -> str:
+    """Return a hash of the sources, the interpreter and the CPU, which names a folder of the cache."""
     folders = [Path(sys.modules[name].__path__[0]) for name in sorted({"optimizer", package})]
     paths = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
     if any(IMPORTED_AT < path.stat().st_mtime <= time.time() for path in paths):
-        # An edit since the import: what is in memory is not what is on disk, so nobody may share this.
+        # A file was edited after it was imported, so the code in memory must not be cached under the hash of
+        # the files.
         return secrets.token_hex(8)
     return _digest(f"{sys.implementation.cache_tag} {machine}".encode(), *map(Path.read_bytes, paths))
 

@@ -1,4 +1,4 @@
-"""A user's functions with all that they refer to, as they are at this moment."""
+"""Takes a snapshot of a variant's functions and of all that they refer to, so that Numba can compile them."""
 
 import builtins
 import dis
@@ -19,14 +19,15 @@ _KNOWN_TO_NUMBA = {"builtins", "cmath", "math", "numba", "numpy", "operator"}
 
 
 class Capture:
-    """Numba freezes the globals that a function reads, and calls only functions that are marked for it.
+    """Copies of a user's functions, each with a private copy of the globals that it uses.
 
-    So each function is copied, with globals in which its helpers have been through `mark`. Two captures
-    with the same `key` compile to the same code.
+    Numba freezes the globals that a function reads, and calls only functions that are marked for compilation.
+    So in each copy's globals, the user's helper functions have been passed through `mark`. Two captures with
+    the same `key` compile to the same code.
     """
 
     def __init__(self, family: type, mark: Callable[[Any], Any] = lambda function: function) -> None:
-        """Classes of that `family` are namespaces of functions, as modules are."""
+        """Start an empty capture, which treats subclasses of `family` like modules, as namespaces of functions."""
         self._family = family
         self._mark = mark
         self._copies: dict[FunctionType, Any] = {}
@@ -34,6 +35,7 @@ class Capture:
         self.key: list[Any] = []
 
     def function(self, original: FunctionType) -> Any:
+        """Return the marked copy of a function, and capture whatever it refers to."""
         if original not in self._copies:
             code = original.__code__
             names = sorted(set(names_in(original.__code__)))
@@ -56,6 +58,7 @@ class Capture:
         return self._copies[original]
 
     def _value(self, value: Any, names: list[str], user: FunctionType) -> Any:
+        """Return what stands for a global or closure value in the copy of the function `user`."""
         generators = random.Random | np.random.RandomState
         if (
             value is random
@@ -81,7 +84,7 @@ class Capture:
 
 
 def _content(value: Any) -> Any:
-    """A key that tells constants apart. `repr` alone would leave out the middle of a long array."""
+    """Return a key that tells constants apart. `repr` alone would leave out the middle of a long array."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tobytes(), value.shape, value.dtype
     if isinstance(value, tuple | list):
@@ -94,13 +97,13 @@ def _is_standard(function: FunctionType) -> bool:
 
 
 def is_library(file: str) -> bool:
-    """Whether it is ours, Python's or an installed package's."""
+    """Return whether a file belongs to marginlab, to the standard library or to an installed package."""
     folders = Path(__file__).parents[1], *map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))
     return any(Path(file).resolve().is_relative_to(Path(str(folder)).resolve()) for folder in folders)
 
 
 def _check_globals(function: FunctionType) -> None:
-    """Numba would not say on which line a name is missing."""
+    """Raise an error with the line of any undefined global name, which Numba would not give."""
     for step in dis.get_instructions(function):
         if (
             step.opname == "LOAD_GLOBAL"
@@ -114,6 +117,7 @@ def _check_globals(function: FunctionType) -> None:
 
 
 def names_in(code: CodeType) -> Iterator[str]:
+    """Yield every global and attribute name that a code object mentions, nested functions included."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

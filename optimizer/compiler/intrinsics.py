@@ -1,4 +1,7 @@
-"""The machine code of the `primitives`."""
+"""Tells Numba how to compile the functions of `primitives`: SIMD blocks of floats, and the normal quantile.
+
+Each has a typing rule (`type_callable`) and a function that emits its LLVM IR (`lower_builtin`).
+"""
 
 import operator
 from typing import Any
@@ -79,7 +82,8 @@ def _multiple(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     return builder.fmul(block, copies)
 
 
-# By name and not by address, so that code which calls it can be cached.
+# SciPy's routine is linked by name, since its address differs between processes and the calling code is
+# cached.
 llvmlite.binding.add_symbol(
     "marginlab_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri")
 )

@@ -1,8 +1,11 @@
-"""Marking steps as compiled, and getting at their machine code.
+"""Marks functions for compilation (`@compiled`), and gives Python their machine code (`entry_point`).
 
-A step stays a plain Python function, so it can be called, tested and stepped through as one. Steps
-work in arrays that Python owns and allocate nothing, so they are compiled without reference counting,
-and without fast-math, so that sums keep their order on every CPU.
+A marked function, or *step*, stays a plain Python function, so it can be called, tested and debugged as one.
+Steps work in arrays that Python owns and allocate nothing, so they are compiled without reference counting.
+Fast-math is off, so that sums keep their order on every CPU.
+
+A *routine* is a function pointer that is stored in a struct. It is either a `Bound` step or an `InPython`
+callback.
 """
 
 import ctypes
@@ -28,25 +31,28 @@ def compiled(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """As `compiled`, for a step so short that a call from a user's loop would double its cost."""
+    """Like `compiled`, but always inline the step. That is for one so short that a call would double its cost."""
     vars(function)["is_inlined"] = True
     return compiled(function)
 
 
 @functools.cache
 def entry_point(function: F) -> F:
-    """The machine code of `function`, for Python to call. Arguments must be as annotated: none is checked."""
+    """Return the compiled `function`, for Python to call. Its arguments are not checked against their
+    annotations.
+    """
     return _machine_code(function, tuple(inspect.get_annotations(function).values()), True).entry_point
 
 
 @dataclass(slots=True)
 class Bound:
-    """A routine: a step with its first argument given. It is compiled apart from the code that calls it."""
+    """A routine that is a step with its first argument bound. It is compiled separately from its callers."""
 
     function: Callable[..., Any]
     state: Any
 
     def words(self, signature: Signature) -> tuple[int, int, int]:
+        """Return the three addresses that a struct stores for this routine; see `structs.ROUTINE_WORDS`."""
         key: tuple[Any, Any] = self.function, type(self.state)
         if key not in _addresses:
             code = _machine_code(self.function, (key[1], *signature), False)
@@ -59,7 +65,7 @@ class Bound:
 
 @dataclass(slots=True)
 class InPython:
-    """A routine that is any Python function. Of the arguments, it gets only the numbers."""
+    """A routine that calls back into Python. The function receives only those arguments that are numbers."""
 
     function: Callable[..., Any]
 

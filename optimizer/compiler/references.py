@@ -1,4 +1,8 @@
-"""Teaching Numba our structs: their type, their fields, and calls of their routines."""
+"""The Numba extension for `structs`: it lets compiled code take a struct, use its fields and call its routines.
+
+A struct is passed as one pointer. A *routine* is a field that holds a function pointer, as three machine
+words: the address of its code, that of its bound state, and a Python function to fall back on.
+"""
 
 import ctypes
 import enum
@@ -21,7 +25,7 @@ _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean, None: t
 
 
 class Reference(types.Type):
-    """A pointer to a struct."""
+    """The Numba type of a pointer to a struct."""
 
     def __init__(self, cls: Any) -> None:
         self.cls = cls
@@ -33,7 +37,7 @@ class Reference(types.Type):
 
 
 class Routine(types.Opaque, types.Callable):
-    """A pointer to a routine's words."""
+    """The Numba type of a pointer to a routine's three words."""
 
     def __init__(self, annotation: Any) -> None:
         parameters, result = typing.get_args(annotation)
@@ -55,6 +59,7 @@ register_model(Routine)(models.OpaqueModel)
 
 
 def numba_type(annotation: Any) -> Any:
+    """Return the Numba type for a Python annotation."""
     if shape := shape_of(annotation):
         return types.Array(from_dtype(shape.dtype), shape.ndim, "C")
     if is_struct(annotation):
@@ -70,10 +75,10 @@ def numba_type(annotation: Any) -> Any:
 
 @unbox(Reference)
 def _unbox(kind: Reference, instance: Any, c: Any) -> Any:
+    """Emit the code that turns a Python struct into its address, through the buffer protocol."""
     view = c.pyapi.alloca_buffer()
-    with cgutils.if_likely(
-        c.builder, cgutils.is_null(c.builder, failed := c.pyapi.get_buffer(instance, view))
-    ):
+    failed = c.pyapi.get_buffer(instance, view)
+    with cgutils.if_likely(c.builder, cgutils.is_null(c.builder, failed)):
         c.pyapi.release_buffer(view)
     address = c.builder.load(c.builder.bitcast(view, cgutils.voidptr_t.as_pointer()))
     return NativeValue(address, is_error=cgutils.is_not_null(c.builder, failed))
@@ -154,6 +159,7 @@ def _fill(target: Any, source: Any) -> None:
 
 
 def _locate(builder: Any, kind: Reference, pointer: Any, name: str) -> tuple[Any, Any]:
+    """Return the address and the Numba type of a field."""
     field = kind.cls.FIELDS[name]
     if field.within is not None:
         pointer = _fixed_word(builder, builder.gep(pointer, [_WORD(field.within)]), 0, cgutils.voidptr_t)
@@ -161,13 +167,14 @@ def _locate(builder: Any, kind: Reference, pointer: Any, name: str) -> tuple[Any
 
 
 def _fixed_word(builder: Any, place: Any, index: int, kind: Any = _WORD) -> Any:
-    """LLVM is told that it never changes. Otherwise each store would make a loop load it again."""
+    """Load a word that is marked as invariant, so that LLVM need not load it again after every store in a loop."""
     word = builder.load(builder.gep(builder.bitcast(place, kind.as_pointer()), [_WORD(index)], inbounds=True))
     word.set_metadata("invariant.load", builder.module.add_metadata([]))
     return word
 
 
 def _array_at(context: Any, builder: Any, kind: Any, place: Any) -> Any:
+    """Build a Numba array from a field's words: the address of the data, and then the shape."""
     array = context.make_array(kind)(context, builder)
     shape = [_fixed_word(builder, place, 1 + axis) for axis in range(kind.ndim)]
     strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
@@ -180,7 +187,9 @@ def _array_at(context: Any, builder: Any, kind: Any, place: Any) -> Any:
 
 @lower_builtin(Routine, Routine, types.VarArg(types.Any))
 def _call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Its machine code runs. If it has none, or that raises, its Python does."""
+    """Emit a call of a routine: of its machine code, or of its Python function if there is no code or the
+    code raises.
+    """
     (routine, *kinds) = signature.args
     (place, *values) = arguments
     result_kind = routine.signature.return_type

@@ -24,9 +24,8 @@ import numpy as np
 from optimizer.arrays import Shape, shape_of
 
 T = TypeVar("T")
-Packer = Callable[
-    [Any], tuple[Any, tuple[int, ...]]
-]  # of a value: what to hold on to, and the words to write
+# For a field's value, it returns the object to keep alive and the machine words to store.
+Packer = Callable[[Any], tuple[Any, tuple[int, ...]]]
 
 ROUTINE_WORDS = ("code", "state", "python")
 _NUMBERS: dict[type, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
@@ -38,10 +37,12 @@ _DATA_OFFSET = object.__basicsize__
 class Field(NamedTuple):
     annotation: Any
     offset: int
-    within: int | None = None  # if it lies in another struct: the offset of that one's address
+    within: int | None = None  # for a field of an inner struct, the offset of that struct's address
 
 
 class Struct(ctypes.Structure):
+    """The base class of every struct. `references` reads its class variables to compile accesses to it."""
+
     FIELDS: ClassVar[dict[str, Field]]
     METHODS: ClassVar[dict[str, Any]] = {}  # those that compiled code may call
     STATIC: ClassVar[Collection[str]] = ()  # those of them that do not take the struct
@@ -71,11 +72,13 @@ class Struct(ctypes.Structure):
 
 @dataclass_transform(kw_only_default=True)
 def struct(cls: type[T]) -> type[T]:
+    """Turn a class with annotated fields into a struct."""
     members = {key: value for key, value in vars(cls).items() if key not in ("__dict__", "__weakref__")}
     return declare(cls.__name__, inspect.get_annotations(cls), members)
 
 
 def declare(name: str, annotations: dict[str, Any], members: dict[str, Any]) -> Any:
+    """Make a struct class from its fields' annotations, and from its defaults and methods in `members`."""
     defaults = {key: members.pop(key) for key in annotations if key in members}
     packers = {}
     slots = {}
@@ -92,24 +95,26 @@ def declare(name: str, annotations: dict[str, Any], members: dict[str, Any]) -> 
     return cls
 
 
-def lend(cls: Any, inner: str, name: str) -> None:
-    """Let `s.name` stand for the number `s.inner.name`."""
+def expose_field(cls: Any, inner: str, name: str) -> None:
+    """Make `s.name` an alias of the number `s.inner.name`, in Python and in compiled code."""
     holder = cls.FIELDS[inner]
     cls.FIELDS[name] = holder.annotation.FIELDS[name]._replace(within=holder.offset)
-    get = operator.attrgetter(f"{inner}.{name}")
-    put = lambda s, value: setattr(getattr(s, inner), name, value)
-    setattr(cls, name, property(get, put))
+
+    def put(s: Any, value: Any) -> None:
+        setattr(getattr(s, inner), name, value)
+
+    setattr(cls, name, property(operator.attrgetter(f"{inner}.{name}"), put))
 
 
 def copy_of(source: T) -> T:
-    """A struct with the same fields at an address of its own. Arrays and inner structs are shared."""
+    """Return a shallow copy of a struct, which shares its arrays and inner structs."""
     return type(source)(**{name: getattr(source, name) for name in source._packers})  # type: ignore[attr-defined]
 
 
 def overwrite(target: Any, source: Any) -> None:
-    """Give a struct all the fields of another of its class, and keep its address.
+    """Copy all fields from `source` into `target`, which keeps its address.
 
-    Compiled code assumes that a field's array stays the same, so it must return before it uses one again.
+    Compiled code assumes that a field's array never changes, so it must return before it uses `target` again.
     """
     target.__init__(**{name: getattr(source, name) for name in source._packers})
 
@@ -134,7 +139,7 @@ def _rebuilt(cls: Any, values: dict[str, Any]) -> Any:
 
 
 def _storage(annotation: Any) -> tuple[Any, int, Packer | None]:
-    """A field's C type, and how many of those it takes."""
+    """Return a field's C type, the number of such values that it takes, and its packer if it needs one."""
     if shape := shape_of(annotation):
         return ctypes.c_int64, 1 + shape.ndim, _array_packer(shape)
     if is_struct(annotation):

@@ -1,6 +1,7 @@
-"""Compiling a user's function, and saying in one line what is wrong with it.
+"""Compiles the rules of a user's variant, and turns Numba's long errors into one line.
 
-Unlike our steps it may allocate, and its indices are checked. It is not cached: it takes about a second.
+Unlike the built-in steps, a user's function may allocate arrays, and its indices are checked. Its machine
+code is not cached on disk, since compiling takes only about a second.
 """
 
 import linecache
@@ -20,11 +21,11 @@ from optimizer.compiler.references import Reference, numba_type
 from optimizer.errors import InputError, place_of, unknown
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
-_CAUSES = {  # what Numba says, the most telling first
+_CAUSES = {  # patterns in Numba's errors and our wording for them, the most specific first
     r"(self\.\w+ began as .*)": "{}",
     r"Untyped global name '(\w+)'": "compiled code cannot use {}",
     r"Unknown attribute '(\w+)' of type (\S+)": "{1} has no attribute {0} in compiled code",
-    r"Cannot cast (.*?) to (\w+)": "{} is no {}",
+    r"Cannot cast (.*?) to (\w+)": "{} is not a {}",
     r">>> (.*)": "compiled code cannot do {}",
     r"(Cannot unify .*?) for '": "a variable has two types: {}",
     r"((?:Cannot|Use of unsupported|Invalid|TypeError|missing|too many|got an unexpected) .*)": "{}",
@@ -41,12 +42,12 @@ _OPTIONS: Any = {
 
 
 def mark(function: Any) -> Any:
-    """Let Numba compile a function when a rule calls it. Our own are short, so they are inlined."""
+    """Mark a function for compilation when a rule calls it. marginlab's own are short, so they are inlined."""
     return numba.njit(**_OPTIONS, forceinline=is_library(function.__code__.co_filename))(function)
 
 
 def address_of(marked: Any, signature: Signature) -> int:
-    """Of its machine code, as a routine whose first parameter is a struct."""
+    """Compile a marked function whose first parameter is a struct, and return the address of its machine code."""
     backend.register(STEPS)
     *parameters, result = map(numba_type, signature)
     try:
@@ -62,6 +63,7 @@ def address_of(marked: Any, signature: Signature) -> int:
 
 
 def _in_one_line(error: Exception, function: Any, owner: Any) -> str:
+    """Return the user's file, line and most likely mistake from an error of Numba's."""
     report = _COLOURS.sub("", f"{type(error).__name__}: {error}")
     own = function.__code__
     # Numba names the innermost place first, and by a relative path.
@@ -88,7 +90,7 @@ def _in_one_line(error: Exception, function: Any, owner: Any) -> str:
 
 @rewrites.register_rewrite("after-inference")
 class _NoSilentRounding(rewrites.Rewrite):
-    """Numba would cut a float that is assigned to a whole-number field."""
+    """Rejects the assignment of a float to an integer field, which Numba would silently truncate."""
 
     def match(self, function: Any, block: Any, typemap: Any, calltypes: Any) -> bool:
         for assignment in block.find_insts(ir.SetAttr):

@@ -1,6 +1,6 @@
-"""The check that an installed Numba has the internals that `backend` relies on.
+"""Checks that the installed Numba has the internals that `backend` relies on.
 
-Users share their environment with other packages, so we set no upper bound on its version.
+The package sets no upper bound on Numba's version, since users share their environment with other packages.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 OLDEST = (0, 63)
 NEWEST_TESTED = (0, 68)
 
-# `backend` overrides or calls these. One that was renamed would be passed over in silence, and not fail.
+# `backend` overrides or calls these. An override of one that was renamed would be silently ignored.
 _INTERNALS = (
     "codegen.JITCodeLibrary._optimize_functions",
     "codegen.JITCodeLibrary._optimize_final_module",
@@ -29,7 +29,7 @@ class UnsupportedNumba(ImportError):
 
 @contextlib.contextmanager
 def checking_numba() -> Iterator[None]:
-    """Around a compilation of our own code: under an untested Numba, name that as the cause of any failure."""
+    """Wrap a compilation of marginlab's own code, and blame any failure on Numba's version if that is untested."""
     import numba
 
     version = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2]))

@@ -1,1 +1,3 @@
-"""Driving any method: one `search`, and for `minimize` its `dispatch` to workers and its `journal`."""
+"""Runs any method from Python: the `search` itself, and for `minimize` its `dispatch` to workers and its
+`journal`.
+"""

@@ -1,12 +1,14 @@
-"""A retry limit for each point that lasts across restarts, so that one fatal point cannot stop a run for good.
+"""A retry limit for each point of `minimize` that lasts across restarts, so that one fatal point cannot block
+a run.
 
-A point's *blame* is its weighted count of failures. A failure counts 1 if its worker dies, if it hangs or raises, or
-if it runs in the main process when that dies. One that may well have come from outside counts a quarter. At a blame
-of 2 the point counts as NaN.
+A point's *blame* is its weighted count of failures. A failure counts 1 if the point's worker dies, if its
+evaluation hangs or raises, or if it runs in the main process when that dies. A failure that may well have
+come from outside counts a quarter. At a blame of 2 the point counts as NaN.
 
-With a journal, a file beside it lasts from the run's start to its clean end. A line has a hash of a point, its
-blame, and what the death of the process would add to that. Any other text is from `faulthandler`, which writes
-there when the process is told to end, even in compiled code. The points under way are then not to blame.
+With a journal, the blame is kept in a file beside it, which a clean end removes. Each line has a hash of a
+point, its blame, and what the death of the process would add to that. Any other text is from `faulthandler`,
+which writes there on SIGTERM or SIGHUP, even from compiled code. The running evaluations are then not to
+blame.
 """
 
 import contextlib
@@ -29,6 +31,8 @@ _MOST_BYTES = 1_000_000  # before the file is written afresh
 
 
 class Attempts:
+    """The blame of each point that has failed or is being evaluated."""
+
     def __init__(self, path: Path | None) -> None:
         self._path = path
         self._blame = _read(path) if path else {}
@@ -40,16 +44,17 @@ class Attempts:
             with contextlib.suppress(OSError):  # the run does not depend on it
                 self._file = path.open("ab", buffering=0)
                 self._write_afresh()
-                self._listen(self._file)
+                self._record_signals(self._file)
 
     def is_fatal(self, numbers: Floats) -> bool:
         return bool(self._blame) and self._blame.get(_key(numbers), 0.0) >= FATAL
 
     def is_suspect(self, numbers: Floats) -> bool:
-        """Whether an earlier run failed while it evaluated this point, perhaps among others."""
+        """Return whether an earlier run failed while it evaluated this point, perhaps among others."""
         return bool(self._suspects) and _key(numbers) in self._suspects
 
     def begin(self, numbers: Floats, blame_at_death: float) -> None:
+        """Record that a point's evaluation starts, and the blame that it gets if this process dies meanwhile."""
         key = _key(numbers)
         self._running[key] = blame_at_death
         self._write(key)
@@ -61,6 +66,7 @@ class Attempts:
         self._write(key)
 
     def finish(self, numbers: Floats) -> None:
+        """Forget a point whose result has arrived."""
         key = _key(numbers)
         self._running.pop(key, None)
         self._blame.pop(key, None)
@@ -80,7 +86,7 @@ class Attempts:
                 if not self._blame:
                     self._path.unlink()
 
-    def _listen(self, file: BinaryIO) -> None:
+    def _record_signals(self, file: BinaryIO) -> None:
         if hasattr(faulthandler, "register") and threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGHUP):
                 if signal.getsignal(number) is not signal.SIG_IGN:
@@ -108,6 +114,7 @@ def _key(numbers: Floats) -> bytes:
 
 
 def _read(path: Path) -> dict[bytes, float]:
+    """Return the blame of each point in a file, with that for the death of the process that wrote it."""
     blame: dict[bytes, float] = {}
     at_death: dict[bytes, float] = {}
     with contextlib.suppress(OSError):

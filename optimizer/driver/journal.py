@@ -1,8 +1,9 @@
-"""A file that keeps each evaluation as it arrives. docs/parallel.md has its format.
+"""The journal of `minimize`: a JSON Lines file that keeps each evaluation, so that a stopped run can resume.
 
-A run is a function of its seed and of the order of its asks and tells, and the journal has both. So a run is
-carried on by going through them again, with the values from the file. If that gives other points, because the
-options or marginlab have changed, the rest of the file counts as injected points.
+A run is determined by its seed and by the order of its asks and tells, and the journal has both. So a run
+resumes by replaying them with the values from the file. If that gives other points, because the options or
+marginlab have changed, the rest of the file is injected as known evaluations. docs/parallel.md has the
+format.
 """
 
 import contextlib
@@ -31,14 +32,18 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 _KEY = "marginlab.journal"
 _ATTEMPTS_ENDING = ".attempts"
-_SYNC_SECONDS = 0.1  # a kill loses nothing; a power cut may lose evaluations that came faster than this
+# The least time between two fsync calls. A kill loses nothing, but a power cut may lose the results since the
+# last one.
+_SYNC_SECONDS = 0.1
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
+    """One evaluation in a journal."""
+
     numbers: Floats
     value: float
     constraints: Floats
-    asked: int  # points, when it was told
+    asked: int  # how many points had been asked for when this result came
 
 
 class Journal:
@@ -52,7 +57,7 @@ class Journal:
         self.codec = codec  # with the variables in the file's order
         self.seed = seed
         self.budget = budget  # that its run planned for
-        self.entries: list[Entry] = []
+        self.entries: list[JournalEntry] = []
         self._synced = -math.inf
         self._unwritten = b""  # what must come before the next entry
         try:
@@ -90,12 +95,13 @@ class Journal:
             )
         self._write(self._unwritten)
 
-    def keep(self, entry: Entry) -> None:
+    def keep(self, entry: JournalEntry) -> None:
+        """Append an evaluation."""
         line = _line(
             {
                 "x": jsonable_point(self.codec.point(entry.numbers)),
-                "value": _strict(entry.value),
-                "constraints": list(map(_strict, entry.constraints.tolist())),
+                "value": _json_number(entry.value),
+                "constraints": list(map(_json_number, entry.constraints.tolist())),
                 "numbers": entry.numbers.tolist(),
                 "asked": entry.asked,
             }
@@ -126,15 +132,14 @@ class Journal:
         self._synced = time.monotonic()
 
     def _read(self) -> None:
+        """Load the entries of an existing journal, or prepare the header of a new one."""
         self._file.seek(0)
         size = os.fstat(self._file.fileno()).st_size  # a device would never end
         lines = (self._file.readall() if size else b"").splitlines(keepends=True)
         opening = json.dumps({_KEY: FORMAT}).encode()[:-1]
-        if not lines or (
-            len(lines) == 1
-            and lines[0][-1:] != b"\n"
-            and lines[0][: len(opening)] == opening[: len(lines[0])]
-        ):
+        is_one_torn_line = len(lines) == 1 and not lines[0].endswith(b"\n")
+        has_torn_header = is_one_torn_line and lines[0][: len(opening)] == opening[: len(lines[0])]
+        if not lines or has_torn_header:
             if lines:
                 self._file.truncate(0)
             with contextlib.suppress(OSError):
@@ -142,7 +147,7 @@ class Journal:
             head = {_KEY: FORMAT, "seed": self.seed, "budget": self.budget, "space": _described(self.codec)}
             self._unwritten = _line(head)
             return
-        self._check_head(lines[0])
+        self._read_header(lines[0])
         for number, line in enumerate(lines[1:], 2):
             try:
                 self.entries += [self._entry(json.loads(line))] if line.strip() else []
@@ -156,7 +161,7 @@ class Journal:
         if not lines[-1].endswith(b"\n"):
             self._unwritten = b"\n"
 
-    def _check_head(self, line: bytes) -> None:
+    def _read_header(self, line: bytes) -> None:
         try:
             head = json.loads(line)
             version = head[_KEY]
@@ -180,12 +185,12 @@ class Journal:
                 "with json.loads of each line after the first"
             )
 
-    def _entry(self, content: dict[str, Any]) -> Entry:
+    def _entry(self, content: dict[str, Any]) -> JournalEntry:
         numbers: list[Any] = [
             axis.legal(number) for axis, number in zip(self.codec.axes, content["numbers"], strict=True)
         ]
         constraints = np.array([float(number) for number in content["constraints"]])
-        return Entry(
+        return JournalEntry(
             np.array([float(n) for n in numbers]), float(content["value"]), constraints, int(content["asked"])
         )
 
@@ -195,7 +200,7 @@ def _line(content: dict[str, Any]) -> bytes:
 
 
 def _in_the_order_of(names: list[Any], codec: Codec) -> Codec:
-    """The codec with its variables in the order of these names, if they are its own."""
+    """Return the codec with its variables in the order of `names`, or unchanged if those are not its names."""
     own = list(map(str, codec.names or ()))
     if own == names or sorted(own) != sorted(map(str, names)) or len(set(own)) < len(own):
         return codec
@@ -203,6 +208,7 @@ def _in_the_order_of(names: list[Any], codec: Codec) -> Codec:
 
 
 def _described(codec: Codec) -> list[dict[str, Any]]:
+    """Return the description of the space that the header stores."""
     described = []
     for j, (variable, axis) in enumerate(zip(codec.variables, codec.axes, strict=True)):
         entry: dict[str, Any] = {
@@ -210,25 +216,28 @@ def _described(codec: Codec) -> list[dict[str, Any]]:
             "kind": axis.kind.name.lower(),
         }
         if isinstance(variable, Choice):
-            entry["values"] = _identity(variable.values)
+            entry["values"] = _stable_description(variable.values)
         else:
-            entry |= {"low": _strict(axis.number(axis.low)), "high": _strict(axis.number(axis.high))}
+            entry |= {
+                "low": _json_number(axis.number(axis.low)),
+                "high": _json_number(axis.number(axis.high)),
+            }
             entry |= {"log": bool(axis.log), "step": axis.stride / axis.divisor if axis.kind else None}
         described.append(entry)
     return described
 
 
-def _identity(choice: Any) -> Any:
-    """What tells it from other choices, and is the same in every process."""
+def _stable_description(choice: Any) -> Any:
+    """Return JSON data that tells a choice from others, and is the same in every process."""
     if isinstance(choice, functools.partial):
-        return _identity([choice.func, *choice.args, choice.keywords])
+        return _stable_description([choice.func, *choice.args, choice.keywords])
     if isinstance(choice, Mapping):
-        return {str(jsonable(key)): _identity(value) for key, value in choice.items()}
+        return {str(jsonable(key)): _stable_description(value) for key, value in choice.items()}
     if isinstance(choice, Set):
-        return sorted(map(_identity, choice), key=str)
-    return list(map(_identity, choice)) if isinstance(choice, list | tuple) else jsonable(choice)
+        return sorted(map(_stable_description, choice), key=str)
+    return list(map(_stable_description, choice)) if isinstance(choice, list | tuple) else jsonable(choice)
 
 
-def _strict(number: float) -> float | str:
-    """JSON has no NaN and no infinity. `float` reads them back."""
+def _json_number(number: float) -> float | str:
+    """Return NaN and the infinities as text, since JSON lacks them. `float` reads them back."""
     return number if math.isfinite(number) else str(number)

@@ -1,7 +1,8 @@
-"""Processes on this machine that evaluate one objective. Each runs `worker_process`.
+"""The process pool behind `minimize(workers=…)`. Each of its processes runs `worker_process`.
 
-The standard pool will not do: it takes no lambdas, needs a guard in the user's script, breaks whole when one
-worker dies, cannot end one evaluation, and leaves its workers behind when its parent is killed.
+`ProcessPoolExecutor` will not do: it takes no lambdas, needs a `__main__` guard in the user's script, breaks
+whole when one worker dies, cannot end one evaluation, and leaves its workers behind when its parent is
+killed.
 """
 
 import contextlib
@@ -18,14 +19,14 @@ from pathlib import Path
 from typing import Any
 
 from optimizer.driver import worker_process
-from optimizer.driver.pools import Objective, Task
+from optimizer.driver.pools import EvaluationFuture, Objective
 from optimizer.errors import InputError, WorkerDied, WorkerLost
 from optimizer.processes.children import JOB_SIGNALS, Children, Process
 from optimizer.processes.cores import thread_counts, usable_cores
 from optimizer.spaces.codec import Codec, Point
 from optimizer.spaces.variables import Choice
 
-# Python reports a signal as its negative, and a program that has caught one exits with 128 more.
+# `subprocess` reports death by signal n as −n, and a program that has caught that signal exits with 128 + n.
 _ENDED_FROM_OUTSIDE = {status for number in JOB_SIGNALS for status in (-number, 128 + number)}
 
 # With a timeout, a worker that takes too long to start is replaced. These say how long it may take beyond the timeout.
@@ -34,6 +35,8 @@ _STARTING_FACTOR = 10  # afterwards, times the longest start so far
 
 
 class LocalWorkers:
+    """Worker processes for one objective, which are started on demand and replaced when they die."""
+
     def __init__(self, objective: Objective, codec: Codec, count: int, timeout: float | None) -> None:
         named = zip(codec.names or (), codec.variables, strict=False)
         self._choices = {name: variable for name, variable in named if isinstance(variable, Choice)}
@@ -61,10 +64,11 @@ class LocalWorkers:
                 f"the objective cannot be stored in {scratch.parent}: {error.strerror}"
             ) from None
 
-    def submit(self, point: Point) -> Task:
+    def submit(self, point: Point) -> EvaluationFuture:
+        """Queue a point. Its choices travel as their positions, so that the objective receives the very objects."""
         if self._choices:
             point = point | {name: choice.position(point[name]) for name, choice in self._choices.items()}
-        task = Task()
+        task = EvaluationFuture()
         self._threads.submit(task.settle, functools.partial(self._evaluate, task, pickle.dumps(point)))
         return task
 
@@ -74,7 +78,7 @@ class LocalWorkers:
         while self._idle_process():
             pass
 
-    def _evaluate(self, task: Task, point: bytes) -> Any:
+    def _evaluate(self, task: EvaluationFuture, point: bytes) -> Any:
         process = self._idle_process() or self._start()
         task.add_done_callback(lambda _: self._children.kill(process) if task.cancelled() else None)
         task.began = time.monotonic()
@@ -98,6 +102,7 @@ class LocalWorkers:
         raise (WorkerLost if is_blameless else WorkerDied)(f"a worker died with the exit code {status}")
 
     def _idle_process(self) -> Process | None:
+        """Return an idle worker that is still alive, if there is one."""
         with contextlib.suppress(queue.Empty):
             while (process := self._idle.get_nowait()).poll() is not None:
                 self._children.end(process)
@@ -119,7 +124,8 @@ class LocalWorkers:
         if self._timeout:
             threading.Thread(target=self._limit_start, args=(process, is_ready), daemon=True).start()
         try:
-            self._exchange(process, None)  # what it could not import, it raises again for the point
+            # Wait until it is ready; an import error comes back with the first point.
+            self._exchange(process, None)
         finally:
             is_ready.set()
         self._longest_start = max(self._longest_start, time.monotonic() - began)

@@ -1,4 +1,6 @@
-"""What `minimize` does with each result: the history, the callback, the clock and the progress bar."""
+"""What `minimize` does with each result (the history, the callback, the time limit, the progress bar), and
+its `Result`.
+"""
 
 import math
 import threading
@@ -63,7 +65,9 @@ class Result(Generic[PointT]):
     f_error: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
-        """A dict for `json.dump`. A number that is not finite is None, and a choice that JSON lacks is its name."""
+        """Return a dict for `json.dump`, with None for a number that is not finite and a name for a choice
+        that JSON lacks.
+        """
         numbers = (self.f, self.f_error, *self.history.tolist())
         f, f_error, *history = (value if math.isfinite(value) else None for value in numbers)
         return vars(self) | {
@@ -75,7 +79,10 @@ class Result(Generic[PointT]):
 
 
 class Monitor:
-    """Values come and go in the user's sign, and the search has them in its own."""
+    """Passes results on to a search, and tracks the run for the user.
+
+    It takes and reports values in the user's sign. With `maximize`, the search sees them negated.
+    """
 
     def __init__(
         self,
@@ -110,7 +117,8 @@ class Monitor:
             self._best_known = self.search.run.best_f
 
     def take(self, candidate: Candidate, value: float, measured: Floats) -> None:
-        self._note(candidate, value, measured)
+        """Take the result of a pending candidate."""
+        self._append_to_history(candidate, value, measured)
         self.search.tell(candidate, self.sign * value, measured)
 
     def take_next(self, value: float, measured: Floats) -> None:
@@ -119,17 +127,17 @@ class Monitor:
         self.search.take(self.sign * value, measured)
 
     def take_injected(self, numbers: Floats, value: float, measured: Floats) -> None:
-        """Like a known result, but it costs budget."""
-        self._note(self.search.injected(numbers), value, measured)
+        """Take a result that the search did not ask for. Unlike a known one, it counts towards the budget."""
+        self._append_to_history(self.search.injected(numbers), value, measured)
         self.search.run.evaluations += 1
         self.search.add(numbers, self.sign * value, measured)
 
-    def _note(self, candidate: Candidate, value: float, measured: Floats) -> None:
+    def _append_to_history(self, candidate: Candidate, value: float, measured: Floats) -> None:
         is_feasible = (candidate.known <= 0).all() and (measured <= self.search.tolerance).all()
         self.values.append(self.sign * value if is_feasible else math.inf)
 
     def watch(self, numbers: Floats, value: float) -> int:
-        """Call it after each new result. It returns the `Stop`."""
+        """Update the progress bar, call the callback and check the time after a result. Return the `Stop`."""
         if self._bar is not None:
             self._bar.postfix = f"best {self.sign * self.search.run.best_f:.6g}"
             self._bar.update(len(self.values) - self._bar.n)

@@ -1,4 +1,6 @@
-"""Where the evaluations of one run are made: in this process, on `local_workers`, or in the user's executor."""
+"""One interface (`Pool`) to the places where `minimize` evaluates: this thread, `local_workers` or the user's
+executor.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -10,13 +12,13 @@ from optimizer.spaces.codec import Point
 Objective = Callable[[Point], Any]
 
 
-class Task(Future[Any]):
-    """A future whose `cancel` also ends a call that has begun."""
+class EvaluationFuture(Future[Any]):
+    """A future whose `cancel` also ends a call that has already begun."""
 
     began: float | None = None  # by `time.monotonic`; None while it waits for a worker
 
     def settle(self, call: Callable[[], Any]) -> None:
-        """Make a call, and take its outcome unless this has been cancelled meanwhile."""
+        """Make a call, and set its result or exception unless the future has been cancelled meanwhile."""
         with contextlib.suppress(InvalidStateError):
             try:
                 outcome = call()
@@ -34,6 +36,8 @@ class Task(Future[Any]):
 
 
 class Pool(NamedTuple):
+    """A way to submit a point for evaluation, and what `dispatch` needs to know about it."""
+
     submit: Callable[[Point], Future[Any]]
     size: int  # how many evaluations it can make at a time
     is_in_process: bool = False  # so that an evaluation can take this process down with it
@@ -62,5 +66,5 @@ def in_executor(objective: Objective, executor: Executor, workers: int) -> Pool:
 
 
 def size_of(executor: Executor) -> int | None:
-    """An executor's number of workers, if it has the private attribute of the standard library's pools."""
+    """Return an executor's number of workers, if it has the private attribute of the standard library's pools."""
     return getattr(executor, "_max_workers", None)

@@ -1,7 +1,11 @@
 """One run of any method, with all that the compiled `step` leaves out: constraints, pending and injected points.
 
-This is the only switch between the two paths. While a search `is_plain`, its caller may give a float straight to
-`step`, which is many times as fast. `ask` leaves that path with the run's candidate, and `next_point` returns to it.
+A run takes one of two paths, and `Search` is the only switch between them. On the *plain* path (`is_plain`),
+the caller gives each value straight to the compiled `engine.run.step`, which is many times as fast. Otherwise
+every point goes through the method's `Proposer`. `ask` leaves the plain path, and `next_point` returns to it.
+
+*Known* constraints are checked before a point is handed out, and *measured* ones come with the objective's
+value. An *injected* point is one that the method did not propose.
 """
 
 import importlib
@@ -29,13 +33,18 @@ log = logging.getLogger(__name__)
 
 Constraints = Callable[[Point], Any]
 
-_PATIENCE = 20_000  # calls of the known constraints in a row, and a tenth more for each variable
-_ONCE_FEASIBLE = 10  # times as many
-_NEARLY_FEASIBLE = 1e-6  # a violation
-_FAR_BETTER = 0.01  # relative
+# The search for a point that meets the known constraints gives up after so many checks, and a tenth more for
+# each variable. Once some point has met them, it tries longer.
+_MOST_CHECKS = 20_000
+_FACTOR_ONCE_FEASIBLE = 10
+# The user is warned if a point with at most this violation is better than the result by this share.
+_NEARLY_FEASIBLE = 1e-6
+_FAR_BETTER = 0.01
 
 
 class Search:
+    """A method's run, with its pending points and its best result so far."""
+
     def __init__(
         self,
         method: Method,
@@ -62,16 +71,18 @@ class Search:
         self.pending: list[Candidate] = []
         self.asked = 0
         self.deadline = math.inf  # of the search for a point that meets the known constraints
-        self._is_satisfiable = constraints is None  # or some point has met them
+        self._is_satisfiable = constraints is None  # or some point has met the known constraints
         self._module = method.proposer
         self._setting = setting
         self._constraints = constraints
         self._checks = 0
         self._least_rejected: tuple[float, Floats] | None = None
         self._proposer: Proposer | None = None
-        self._next: Candidate | None = None  # of `next_point`
+        self._next: Candidate | None = None  # the candidate of the last `next_point`
         self._nearly_feasible = math.inf, 0.0  # the least value of such a point, and its violation
-        self._at_hand: dict[bytes, tuple[float, Floats]] = {}  # results of injected points, by their numbers
+        self._injected_results: dict[
+            bytes, tuple[float, Floats]
+        ] = {}  # results of injected points, by their numbers
 
     def begin(self) -> None:
         """Draw the first candidate. For an optimizer in Python that may take any time."""
@@ -79,7 +90,7 @@ class Search:
             entry_point(next_candidate)(self.run)
 
     def prepare(self) -> None:
-        """Compile now what `ask` and `tell` would when they first need it."""
+        """Compile now what `ask` and `tell` would otherwise compile on first use."""
         for function in importlib.import_module(self._module).Proposer.CALLS:
             entry_point(function)
 
@@ -116,7 +127,7 @@ class Search:
         return self.run.violation
 
     def next_point(self) -> Floats | None:
-        """The numbers to evaluate next, for a caller that makes one evaluation at a time and gives it to `take`."""
+        """Return the numbers to evaluate next, for a caller that evaluates one point at a time and calls `take`."""
         if self.resume_plain_path():
             return self.run.numbers
         self._next = self.ask()
@@ -130,31 +141,35 @@ class Search:
             self.tell(candidate, value, measured)
 
     def resume_plain_path(self) -> bool:
-        """Return to the compiled path if nothing needs Python any more, and say whether the search is on it."""
-        needs_python = self.pending or self._at_hand or self._constraints or self.ranking.is_constrained
+        """Switch to the plain path if nothing needs Python any more. Return whether the search is on it."""
+        needs_python = (
+            self.pending or self._injected_results or self._constraints or self.ranking.is_constrained
+        )
         if not (self.is_plain or needs_python or self.run.stop) and self._proposer:
             self.is_plain = self._proposer.release()
         return self.is_plain
 
     def ask(self) -> Candidate | None:
-        """One more pending point, which meets the known constraints. None if there is none to be had."""
+        """Return one more pending point that meets the known constraints, or None if none can be found."""
         run = self.run
         proposer = self._leave_plain_path()
         self._checks = 0
-        patience = _PATIENCE * (1 + run.domain.dim / 10) * (_ONCE_FEASIBLE if self._is_satisfiable else 1)
+        most_checks = _MOST_CHECKS * (1 + run.domain.dim / 10)
+        if self._is_satisfiable:
+            most_checks *= _FACTOR_ONCE_FEASIBLE
         while candidate := proposer.propose(self.pending):
             candidate.known = self._known(candidate.numbers)
             was_running = not run.stop
             if not (candidate.known <= 0).all():
                 self._reject(candidate)
-            elif result := self._at_hand.pop(candidate.numbers.tobytes(), None):
+            elif result := self._injected_results.pop(candidate.numbers.tobytes(), None):
                 self._take(candidate, *result)
             else:
                 self.pending.append(candidate)
-                self.asked = self.asked + 1
+                self.asked += 1
                 self._is_satisfiable = True
                 return candidate
-            if self._checks > patience or (run.stop and was_running) or run.domain.dim == 0:
+            if self._checks > most_checks or (run.stop and was_running) or run.domain.dim == 0:
                 break
             if time.monotonic() >= self.deadline:
                 run.stop = run.stop or Stop.TIME_LIMIT
@@ -166,7 +181,7 @@ class Search:
         return None
 
     def read(self, returned: Any) -> tuple[float, Floats]:
-        """The value and the measured constraints in what the objective returned."""
+        """Return the value and the measured constraints in what the objective returned."""
         run = self.run
         ranking = self.ranking
         if ranking.measured is None and run.best_f < math.inf:
@@ -178,20 +193,23 @@ class Search:
         return value, measured
 
     def tell(self, candidate: Candidate, value: float, measured: Floats) -> Evaluation:
+        """Take the result of a pending candidate, and count the evaluation."""
         self.pending.remove(candidate)
         self.run.evaluations += 1
         return self._take(candidate, value, measured)
 
     def add(self, numbers: Floats, value: float, measured: Floats) -> Evaluation:
-        """Take a result that was not asked for. It is not counted, and serves if the method asks for that point."""
-        self._at_hand[numbers.tobytes()] = value, measured
+        """Take a result that was not asked for. It costs no budget, and is reused if the method proposes that
+        point.
+        """
+        self._injected_results[numbers.tobytes()] = value, measured
         return self._take(self.injected(numbers), value, measured)
 
     def injected(self, numbers: Floats) -> Candidate:
         return Candidate(coordinates(self.run.domain, numbers), numbers, None, self._known(numbers))
 
     def warn_of_violations(self) -> None:
-        """Say so if the best point is infeasible, or if a far better one missed the constraints by next to nothing."""
+        """Warn if the best point is infeasible, or if a far better one violated the constraints only slightly."""
         if self.violation and (self.ranking.is_constrained or self._constraints):
             log.warning(
                 "no point met the constraints, which hold at ≤ 0; the result breaks them least, by %.3g",
@@ -223,19 +241,18 @@ class Search:
             self._nearly_feasible = value, evaluation.violation
         self._is_satisfiable = self._is_satisfiable or bool((candidate.known <= 0).all())
         run.numbers = candidate.numbers
-        # The score comes first, so that Ctrl-C loses nothing, but its stop must wait until the method has learnt.
-        stop = run.stop
+        # Update the best point first, so that Ctrl-C loses nothing. A stopped run does not learn, so any
+        # stop that this update sets must wait until the method has learnt.
+        earlier_stop = run.stop
         entry_point(update_best)(run, value, evaluation.violation)
-        stop, run.stop = run.stop, stop
+        new_stop = run.stop
+        run.stop = earlier_stop
         try:
             proposer.learn(candidate, evaluation)
         finally:
-            run.stop = stop or run.stop
-        if (
-            (estimate := self.estimate)
-            and self._target is not None
-            and estimate.value + 2 * estimate.error <= self._target
-        ):
+            run.stop = new_stop or run.stop
+        estimate = self.estimate
+        if estimate and self._target is not None and estimate.value + 2 * estimate.error <= self._target:
             run.stop = Stop.TARGET
         return evaluation
 

@@ -1,4 +1,4 @@
-"""The program of a local worker. It is run by its path and imports nothing of ours, so that it starts at once.
+"""The program of each process of `local_workers`. It is run by its path and imports no marginlab, to start quickly.
 
 Its argument is a file with the job. It reads pickled points from standard input. On standard output it says once
 that it is ready, and then for each point whether the objective returned, and what it returned or raised.
@@ -28,7 +28,8 @@ def packed(objective: Callable[[Any], Any], choices: dict[Any, Any]) -> bytes:
 
     import cloudpickle
 
-    # Functions of one module share their globals, so this one's will hold all that is sent of the user's script.
+    # cloudpickle gives the functions of one module a shared globals dict. So this dummy function's globals
+    # will hold whatever is sent of the user's script.
     handle = FunctionType((lambda: None).__code__, vars(sys.modules["__main__"]))
     # In one pickle, so that a choice is still the very object that the objective knows.
     code = cloudpickle.dumps((objective, choices, handle))
@@ -36,7 +37,7 @@ def packed(objective: Callable[[Any], Any], choices: dict[Any, Any]) -> bytes:
 
 
 def _unpacked(job: str) -> tuple[Callable[[Any], Any], dict[Any, Any], dict[str, Any]]:
-    """Take on the parent's state, and return the objective, its choices, and the globals of the user's script."""
+    """Adopt the parent's state, and return the objective, its choices and the globals of the user's script."""
     sys.path[:], sys.argv[:], start_method, code = pickle.loads(Path(job).read_bytes())
     objective, choices, handle = pickle.loads(code)
     if start_method:
@@ -47,7 +48,7 @@ def _unpacked(job: str) -> tuple[Callable[[Any], Any], dict[Any, Any], dict[str,
 
 
 def _objective_of(job: str) -> Callable[[Any], Any]:
-    """The job's objective, as a function of a point that has its choices as positions."""
+    """Return the job's objective, as a function of a point whose choices are given as positions."""
     os.environ[_JOB_VARIABLE] = job
     objective, choices, users_globals = _unpacked(job)
     script = ModuleType("__main__")
@@ -75,7 +76,10 @@ def reply(call: Callable[[], Any]) -> bytes:
 
 
 def _maker_of(error: Exception) -> Callable[[], Exception]:
-    """Pickle would call its class with its message, which a user's own `__init__` may not expect."""
+    """Return a picklable function that recreates an exception without calling its `__init__`.
+
+    Pickle would call the class with the message alone, which a user's own exception may not accept.
+    """
     kind = type(error)
     arguments = error.args
     attributes = vars(error)
@@ -91,6 +95,7 @@ def _maker_of(error: Exception) -> Callable[[], Exception]:
 
 
 def result_of(reply: bytes) -> Any:
+    """Return the value in a worker's reply, or raise its exception."""
     has_returned, outcome = pickle.loads(reply)
     if not has_returned:
         raise outcome()
@@ -102,7 +107,7 @@ def main() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     nothing = os.open(os.devnull, os.O_RDWR)
     os.dup2(nothing, 0)
-    os.dup2(2, 1)  # what the objective prints must not get among the replies
+    os.dup2(2, 1)  # keep the objective's output out of the replies
     if hasattr(os, "register_at_fork"):  # a child that held the pipe open would hide this worker's death
         os.register_at_fork(after_in_child=lambda: os.dup2(nothing, replies.fileno()))
     objective = functools.cache(functools.partial(_objective_of, sys.argv[1]))

@@ -1,1 +1,1 @@
-"""What the methods share: the `run` that drives one, and the numerical steps that they are made of."""
+"""What all methods share: their `protocol`, the `run` that drives one, and the numerical steps that they use."""

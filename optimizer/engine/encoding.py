@@ -1,6 +1,8 @@
-"""From a sample to a legal point: ENC of (4), its thresholds, and the way back to the user's numbers.
+"""Rounds a sample to a legal point, and converts that from the optimizers' coordinates to the user's numbers.
 
-A sample on a threshold belongs to the level below, as in (4), (14) and (15).
+This is the function ENC and its thresholds; numbers in brackets are equations of Watanabe et al. (GECCO
+2023). A sample on a threshold belongs to the level below, as in (4), (14) and (15). A *level* is the index of
+a discrete variable's value, and `spaces.domain` describes the coordinates.
 """
 
 import math
@@ -37,7 +39,7 @@ def _number(axis: Record, level: float) -> float:
 
 @compiled
 def _log_level(axis: Record, coordinate: float) -> float:
-    """The level whose logarithm is nearest."""
+    """Return the level whose logarithm is nearest to the coordinate."""
     level = np.floor((math.exp(min(coordinate, 700.0)) * axis.divisor - axis.origin) / axis.stride)
     level = clip(level, axis.low, axis.high - 1)
     return level + (coordinate > _log_threshold(axis, level))
@@ -60,7 +62,7 @@ def encode(domain: Domain, sample: Floats, point: Floats) -> None:
 
 @compiled
 def nearest(domain: Domain, j: int, value: float) -> float:
-    """`encode` for one coordinate."""
+    """Return the legal value of coordinate j that is nearest to `value`."""
     if j >= domain.n_continuous and domain.log_lattice and domain.axes[j].log:
         return level_coordinate(domain.axes[j], _log_level(domain.axes[j], value))
     value = clip(value, domain.low[j], domain.high[j])
@@ -74,7 +76,7 @@ def level_coordinate(axis: Record, level: float) -> float:
 
 @compiled
 def level_width(axis: Record, coordinate: float) -> float:
-    """How far the next level up lies."""
+    """Return the distance from a coordinate to the next higher level."""
     return math.log1p(axis.stride / axis.divisor * math.exp(-coordinate)) if axis.log else 1.0
 
 
@@ -87,7 +89,7 @@ def _encode_log_lattices(axes: Axes, first: int, sample: Floats, point: Floats) 
 
 @compiled
 def thresholds(axis: Record, coordinate: float) -> tuple[float, float]:
-    """The thresholds around a lattice coordinate, (14) and (15). Past an end value they are infinite."""
+    """Return the thresholds around a discrete coordinate, (14) and (15). Past an end value they are infinite."""
     if axis.log:
         return _log_thresholds(axis, coordinate)
     level = _rounded(clip(coordinate, axis.low, axis.high))
@@ -137,18 +139,19 @@ def round_rows(domain: Domain, samples: Matrix) -> None:
 
 
 def rounded(domain: Domain, samples: Floats) -> Floats:
-    """One sample or rows of them, as legal points."""
+    """Return the legal point nearest to a sample, or to each row of samples."""
     points = np.array(samples, float, order="C", ndmin=2)
     entry_point(round_rows)(domain, points)
     return points.reshape(samples.shape)
 
 
 def numbers_of(domain: Domain, point: Floats) -> Floats:
+    """Return the user's numbers for a legal point."""
     numbers = domain.template.copy()
     entry_point(decode)(domain, np.ascontiguousarray(point), numbers)
     return numbers
 
 
 def nearest_numbers(domain: Domain, sample: Floats) -> Floats:
-    """Those of the legal point nearest to `sample`, which is in coordinates."""
+    """Return the user's numbers for the legal point that is nearest to a sample."""
     return numbers_of(domain, rounded(domain, sample))

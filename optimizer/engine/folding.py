@@ -1,7 +1,7 @@
-"""Bounds for a population: the real line is folded onto the box, as in pycma's box transformation.
+"""Bound handling for `cmawm`: the real line is folded onto the box, as in pycma's box transformation.
 
-The fold is a mirror whose crease is rounded by a parabola. So an optimum on a bound becomes a
-smooth one in the open, and no region is flat, as it would be after clipping.
+The fold is a reflection whose crease is rounded by a parabola. So an optimum on a bound becomes a smooth
+unconstrained one, and no region is flat, as it would be after clipping.
 """
 
 import math
@@ -11,7 +11,9 @@ from optimizer.compiler.jit import compiled
 
 @compiled
 def fold(value: float, low: float, high: float, zone: float) -> float:
-    """Values more than `zone` inside the bounds stay as they are. Either bound may be infinite."""
+    """Map a value into [low, high], and leave it as it is if it lies more than `zone` inside. A bound may be
+    infinite.
+    """
     if low + zone <= value <= high - zone:
         return value
     lower_crease = low - zone

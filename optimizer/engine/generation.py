@@ -1,7 +1,7 @@
-"""Learning from a ranked generation, as every population of ours does.
+"""The updates from a ranked generation that `cmawm` and the IPOP stage of `auto` share.
 
-The constants are those of Hansen's tutorial (arXiv:1604.00772), with negative weights. Each
-categorical has a probability for every value, which moves towards the selected candidates.
+The constants are those of Hansen's CMA-ES tutorial (arXiv:1604.00772), with negative weights. Each
+categorical variable has a probability for every value, which moves towards the selected candidates.
 """
 
 import functools
@@ -20,7 +20,7 @@ from optimizer.spaces.domain import Domain
 
 @functools.cache
 def constants(n: int, population: int, faster: float = 1.0) -> tuple[Floats, dict[str, Any]]:
-    """The weights and learning rates of the tutorial's Table 1, with c_μ so many times `faster`."""
+    """Return the weights and learning rates of the tutorial's Table 1, with c_μ multiplied by `faster`."""
     raw = np.array([math.log((population + 1) / 2) - math.log(i + 1) for i in range(population)])
     positive = raw[: population // 2]
     negative = raw[population // 2 :]
@@ -46,6 +46,7 @@ def constants(n: int, population: int, faster: float = 1.0) -> tuple[Floats, dic
 
 @compiled
 def recombine(weights: Floats, ranking: Integers, rows: Matrix, out: Floats) -> None:
+    """Write the weighted sum of the better half of the rows into `out`."""
     linalg.clear(out)
     for rank in range(len(weights) // 2):
         linalg.add_multiple(out, rows[ranking[rank]], weights[rank], 0)
@@ -55,6 +56,7 @@ def recombine(weights: Floats, ranking: Integers, rows: Matrix, out: Floats) -> 
 def update_covariance(
     covariance: Matrix, n: int, decay: float, c_1: float, path: Floats, coefficients: Floats, y: Matrix
 ) -> None:
+    """Set the upper triangle of C to decay·C + c₁·ppᵀ + Σ coefficientsᵢ·yᵢyᵢᵀ, for the evolution path p."""
     for k in range(n):
         for j in range(k - k % LANES, len(path), LANES):
             total = load(covariance[k], j) * decay + load(path, j) * (c_1 * path[k])
@@ -63,8 +65,8 @@ def update_covariance(
             store(covariance[k], j, total)
 
 
-def even_chances(domain: Domain) -> Matrix:
-    """A row for each categorical."""
+def uniform_probabilities(domain: Domain) -> Matrix:
+    """Return a row of equal probabilities for each categorical variable, padded with zeros."""
     if domain.n_ordered == domain.dim:
         return np.empty((0, 0))
     counts = domain.high[domain.n_ordered :, np.newaxis] + 1
@@ -72,17 +74,17 @@ def even_chances(domain: Domain) -> Matrix:
 
 
 @compiled
-def draw_category(chances: Floats, last: float, rng: Rng) -> int:
+def draw_category(probabilities: Floats, last: float, rng: Rng) -> int:
     rest = uniform(rng)
     position = 0
-    while position < last and rest >= chances[position]:
-        rest -= chances[position]
+    while position < last and rest >= probabilities[position]:
+        rest -= probabilities[position]
         position += 1
     return position
 
 
 @compiled
-def adapt_chances(
+def adapt_probabilities(
     rows: Matrix,
     domain: Domain,
     weights: Floats,
@@ -91,13 +93,15 @@ def adapt_chances(
     mu_eff: float,
     alpha: float,
 ) -> None:
+    """Move each categorical's probabilities towards the better half of the generation, and keep its margin α."""
     rate = min(0.5, mu_eff / (2.0 * domain.dim + mu_eff))
     for j in range(domain.n_ordered, domain.dim):
-        chances = rows[j - domain.n_ordered]
+        probabilities = rows[j - domain.n_ordered]
         count = int(domain.high[j]) + 1
-        # Only what lies above the floor is shared out anew, so the other values keep α between them.
+        # Only the mass above the floor is redistributed, so the values other than the likeliest keep α
+        # between them.
         floor = alpha / (count - 1)
         for position in range(count):
-            chances[position] -= rate * (chances[position] - floor)
+            probabilities[position] -= rate * (probabilities[position] - floor)
         for rank in range(len(weights) // 2):
-            chances[int(points[ranking[rank], j])] += rate * weights[rank] * (1.0 - count * floor)
+            probabilities[int(points[ranking[rank], j])] += rate * weights[rank] * (1.0 - count * floor)

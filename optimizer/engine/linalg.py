@@ -1,7 +1,7 @@
-"""A covariance matrix C = UᵀU, kept as its upper-triangular Cholesky factor U.
+"""Compiled linear algebra for a covariance matrix C = UᵀU that is kept as its upper triangular Cholesky factor U.
 
-Matrices and the vectors that they act on are padded with zeros to whole blocks of `LANES`, so
-every inner loop is a run of full vector operations along a row.
+Matrices and the vectors that they act on are padded with zeros to whole blocks of `LANES` floats, so that
+every inner loop consists of full SIMD operations along a row.
 """
 
 import math
@@ -14,6 +14,7 @@ from optimizer.compiler.primitives import LANES, load, store
 
 
 def padded(n: int) -> int:
+    """Round a length up to whole blocks."""
     return -(-n // LANES) * LANES
 
 
@@ -26,7 +27,7 @@ def identity(n: int) -> Matrix:
 
 @compiled
 def correlate(factor: Matrix, z: Floats, y: Floats) -> None:
-    """y = Uᵀz, which is N(0, C) for a standard normal z."""
+    """Set y = Uᵀz, which is N(0, C) for a standard normal z."""
     for j in range(0, len(y), LANES):
         store(y, j, load(y, j) * 0.0)
     # Four rows at a time, so that y is read and written a quarter as often.
@@ -40,14 +41,14 @@ def correlate(factor: Matrix, z: Floats, y: Floats) -> None:
         zc = z[k + 2]
         zd = z[k + 3]
         for j in range(k - k % LANES, len(y), LANES):
-            store(
-                y, j, load(y, j) + ((load(a, j) * za + load(b, j) * zb) + (load(c, j) * zc + load(d, j) * zd))
-            )
+            first_pair = load(a, j) * za + load(b, j) * zb
+            second_pair = load(c, j) * zc + load(d, j) * zd
+            store(y, j, load(y, j) + (first_pair + second_pair))
 
 
 @compiled
 def add_multiple(target: Floats, source: Floats, weight: float, first: int) -> None:
-    """target += weight * source, from the block that holds index `first`."""
+    """Add weight · source to `target`, starting at the block that holds index `first`."""
     for j in range(first - first % LANES, len(target), LANES):
         store(target, j, load(target, j) + load(source, j) * weight)
 
@@ -81,7 +82,7 @@ def scale(vector: Floats, by: float) -> None:
 
 @compiled
 def multiply(left: Matrix, n: int, factor: Matrix) -> None:
-    """factor = left · factor, both upper triangular."""
+    """Set factor = left · factor, where both are upper triangular."""
     for k in range(n):
         for j in range(k - k % LANES, len(factor), LANES):
             total = load(factor[k], j) * left[k, k]
@@ -92,7 +93,7 @@ def multiply(left: Matrix, n: int, factor: Matrix) -> None:
 
 @compiled
 def column_norm(factor: Matrix, j: int) -> float:
-    """√C_jj"""
+    """Return √C_jj, the norm of U's column j."""
     total = 0.0
     for k in range(j + 1):
         total += factor[k, j] * factor[k, j]
@@ -101,9 +102,9 @@ def column_norm(factor: Matrix, j: int) -> float:
 
 @compiled
 def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats) -> float:
-    """Make U the factor of decay·C + rate·vvᵀ in O(n²) (Krause and Igel, 2015). It destroys v.
+    """Make U the factor of decay·C + rate·vvᵀ in O(n²) (Krause and Igel, 2015), and overwrite v.
 
-    Returns the determinant of that matrix over that of decay·C.
+    Return the determinant of that matrix divided by that of decay·C.
     """
     root_decay = math.sqrt(decay)
     rate /= decay
@@ -122,7 +123,7 @@ def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats
             rest = load(v, j) + old * -ratio
             store(v, j, rest)
             store(row, j, old * keep + rest * mix)
-        # Exact arithmetic would leave these two so.
+        # Set these two to what exact arithmetic would give.
         v[k] = 0.0
         row[k] = pivot * keep
         b = grown
@@ -131,7 +132,9 @@ def rank_one_update(factor: Matrix, n: int, decay: float, rate: float, v: Floats
 
 @compiled
 def cholesky(matrix: Matrix, n: int, factor: Matrix) -> bool:
-    """Factorise the upper triangle of `matrix`. On failure, `factor` is still finite."""
+    """Factorize the upper triangle of `matrix`, and return whether it is positive definite. `factor` stays
+    finite.
+    """
     for k in range(n):
         row = factor[k]
         first = k - k % LANES

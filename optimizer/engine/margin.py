@@ -1,4 +1,8 @@
-"""The margin's arithmetic, and the stopping limits, as both CMA-ES variants use them."""
+"""The margin correction and the stopping limits that `elitist-cmawm` and `cmawm` share.
+
+The margin α is the least probability that a discrete variable changes. Numbers in brackets are equations of
+Watanabe et al. (GECCO 2023). A *spread* is a variable's initial standard deviation.
+"""
 
 import functools
 import math
@@ -18,22 +22,22 @@ GREATEST_SIGMA = 1e140  # σ and A may drift apart while their product stays put
 
 @functools.lru_cache(64)
 def tail_quantile(probability: float) -> float:
-    """Φ⁻¹(1 − p), which is the paper's √χ²_ppf(1 − 2p)."""
+    """Return Φ⁻¹(1 − p), which is the paper's √χ²_ppf(1 − 2p)."""
     return -NormalDist().inv_cdf(probability) if probability > 0 else math.inf
 
 
 def bound_quantile(domain: Domain) -> float:
-    """How many standard deviations the distribution's centre may lie beyond a real's bound.
+    """Return by how many standard deviations the distribution's centre may lie beyond a continuous bound.
 
-    The paper has no bounds. Clipping alone would put half the samples back inside for every
-    active bound, and the step size would collapse. So a bound is treated like an end value,
-    which is left with a chance of 1/(2N).
+    The paper has no bounds. With clipping alone, half of the samples would leave each active bound, and the
+    step size would collapse. So a bound is treated like an integer's end value, and is left with probability
+    1/(2N).
     """
     return tail_quantile(0.5 / max(domain.dim, 1))
 
 
 def initial_spread(domain: Domain, start: Start, sigma: float) -> Floats:
-    """The start's spread, cut where σ would make a real's wider than its range."""
+    """Return the start's spreads, reduced where σ times the spread would exceed a continuous variable's range."""
     spread = start.spread[: domain.n_ordered].copy()
     reals = slice(domain.n_continuous)
     spread[reals] = np.minimum(spread[reals], (domain.high[reals] - domain.low[reals]) / sigma)
@@ -41,7 +45,10 @@ def initial_spread(domain: Domain, start: Start, sigma: float) -> Floats:
 
 
 def widest_unit(domain: Domain, start: Start) -> float:
-    """σ²C is in units of the spreads. In a huge range it has converged only once it is small in absolute terms too."""
+    """Return the largest continuous spread, but at least 1.
+
+    σ²C is measured in spreads. In a huge range it has converged only once it is small in absolute terms too.
+    """
     return min(max([1.0, *start.spread[: domain.n_continuous].tolist()]), 1e130)
 
 
@@ -49,14 +56,15 @@ def widest_unit(domain: Domain, start: Start) -> float:
 def correct_interior(
     mean: float, std: float, lower: float, upper: float, alpha: float
 ) -> tuple[float, float]:
-    """The mean and standard deviation that leave α/2 beyond each threshold: (16) to (25)."""
+    """Return the mean and standard deviation that leave at least α/2 beyond each threshold: (16) to (25)."""
     floor = 0.5 * alpha
     p_low = 0.5 * math.erfc((mean - lower) / (std * math.sqrt(2.0)))
     p_up = 0.5 * math.erfc((upper - mean) / (std * math.sqrt(2.0)))
     if min(p_low, p_up) >= floor:
         return mean, std
     p_mid = 1.0 - p_low - p_up
-    p_low, p_up = max(floor, p_low), max(floor, p_up)  # (18), (19)
+    p_low = max(floor, p_low)  # (18)
+    p_up = max(floor, p_up)  # (19)
     total = p_low + p_up + p_mid
     shrink = (1.0 - total) / (total - 3.0 * floor)
     # A tail of one half or more has a negative quantile, and the mean would leave its cell.
@@ -67,7 +75,7 @@ def correct_interior(
 
 @compiled
 def move_scale_into_sigma(scaling: Floats) -> float:
-    """The post-process: divide A by its least element (35), and return that for σ (34)."""
+    """Divide A by its least element (35), and return that element, by which σ is to be multiplied (34)."""
     least = math.inf
     for j in range(len(scaling)):
         least = min(least, scaling[j])

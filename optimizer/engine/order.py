@@ -1,4 +1,4 @@
-"""Comparing candidates by their values.
+"""Compares and ranks candidates by their values, in compiled code.
 
 NaN has become +∞ before a value gets here. A problem whose values do not fit a float (BinVal)
 rounds them monotonically and sets `lexical_ties`: of two points with the same rounded value, the
@@ -12,7 +12,7 @@ from optimizer.spaces.domain import Domain
 
 @compiled
 def better(domain: Domain, f: float, point: Floats, other_f: float, other: Floats) -> bool:
-    """Whether the first point is strictly better than the second."""
+    """Return whether the first point is strictly better than the second."""
     if f == other_f and domain.lexical_ties:
         for j in range(domain.dim):
             if point[j] != other[j]:

@@ -1,11 +1,11 @@
-"""The names of the traces that a user's optimizer may add."""
+"""Checks the names in `traces`, by which a user's optimizer or variant adds its own columns to a trial's trace."""
 
 import keyword
 from typing import Any
 
 from optimizer.errors import InputError
 
-SUCCESS_RATE = "p_succ"  # a standard trace, which an optimizer that lacks it may fill with its own
+SUCCESS_RATE = "p_succ"  # a standard column, which an optimizer without a success rate may fill itself
 # The other columns of every trace.
 TAKEN = {"cell_id", "trial", "evaluations", "f_best", "f_mean", "sigma", "violation"} | {
     quantity + kind for quantity in ("distance", "std") for kind in ("", "_real", "_discrete")
@@ -15,7 +15,7 @@ _LONGEST_NAME = 100
 
 
 def checked_names(given: Any, owner: str) -> tuple[str, ...]:
-    """The value of `traces` as a tuple of distinct names."""
+    """Return the value of a class's `traces` as a tuple of distinct names, or raise an `InputError`."""
     names = (given,) if isinstance(given, str) else given
     if not isinstance(names, tuple | list) or len(names) > MOST_TRACES:
         raise InputError(f"{owner}.traces must be a tuple of at most {MOST_TRACES} names, not {given!r}")
@@ -24,6 +24,6 @@ def checked_names(given: Any, owner: str) -> tuple[str, ...]:
         if not is_name or len(name) > _LONGEST_NAME:
             raise InputError(f"{owner}.traces: {name!r} is not the name of an attribute")
         # DuckDB does not tell letter cases apart.
-        if name.lower() in TAKEN or (name != SUCCESS_RATE == name.lower()):
+        if name.lower() in TAKEN or (name.lower() == SUCCESS_RATE and name != SUCCESS_RATE):
             raise InputError(f"{owner}.traces: every trace has a column {name.lower()} already")
     return tuple(dict.fromkeys(names))

@@ -1,8 +1,8 @@
-"""Random search on a plateau, for as long as the values tell a method nothing.
+"""Random search on a plateau, for as long as the values tell a method nothing. `run` applies it to any method.
 
-On a plateau a step size only grows, and in a box its candidates end up on the corners. So while most values
-tie with the best one, points are drawn evenly instead. The method goes on from the first that is better.
-A small space, and one whose variables are unbounded or have few values, is left to the method.
+On a plateau a step size only grows, and in a box the candidates end up on the corners. So while most values
+tie with the best one, points are drawn uniformly instead. The method continues from the first better one. A
+small space, and one whose variables are all unbounded or have few values, is left to the method.
 """
 
 import math
@@ -22,6 +22,8 @@ TIED_SHARE = 0.75
 
 @struct
 class Plateau:
+    """Counts the values that tie with the best one."""
+
     is_wanted: bool
     bounded: Flags
     centre: Floats  # this and the next are for the unbounded coordinates
@@ -41,7 +43,7 @@ def begin(domain: Domain, start: Start, is_wanted: bool) -> Plateau:
 
 
 @compiled
-def note(s: Plateau, f: float) -> None:
+def update(s: Plateau, f: float) -> None:
     s.values += 1
     if f == s.least:
         s.ties += 1
@@ -62,6 +64,6 @@ def draw(s: Plateau, domain: Domain, rng: Rng, point: Floats) -> None:
         if s.bounded[j]:
             cell = 0.5 if j >= domain.n_continuous and not domain.axes[j].log else 0.0
             sample = domain.low[j] - cell + share * (domain.high[j] - domain.low[j] + 2 * cell)
-        else:  # Cauchy's tail reaches k spreads in about k draws
+        else:  # a Cauchy distribution reaches k standard deviations in about k draws
             sample = s.centre[j] + s.spread[j] * np.tan(math.pi * (share - 0.5))
         point[j] = nearest(domain, j, sample)

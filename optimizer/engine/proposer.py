@@ -1,6 +1,7 @@
-"""A method as Python drives it, when `run.step` will not do: with constraints, or with several points at a time.
+"""The interface by which `driver.search` drives a method from Python, with constraints or pending points.
 
-This `Proposer` suits any method. It keeps no state apart, so it serves one candidate at a time.
+This base `Proposer` suits any method. It keeps no state for each candidate, so it serves one at a time.
+`auto`, `cmawm` and `elitist-cmawm` have subclasses.
 """
 
 from collections.abc import Callable
@@ -19,10 +20,12 @@ Known = Callable[[Floats], Floats]  # the known constraints, of a point in coord
 
 @dataclass(eq=False)
 class Candidate:
+    """A point that is to be evaluated."""
+
     point: Floats  # in coordinates
     numbers: Floats
-    note: Any = None  # what its proposer needs to learn from it later; None if it is injected
-    known: Floats = field(default_factory=lambda: NONE)
+    note: Any = None  # what its proposer needs to learn from it later, or None if it is injected
+    known: Floats = field(default_factory=lambda: NONE)  # the values of the known constraints
 
 
 class Estimate(NamedTuple):
@@ -34,19 +37,18 @@ class Estimate(NamedTuple):
 
 
 class Proposer:
-    CALLS: ClassVar[tuple[Any, ...]] = (
-        tell_method,
-        update_best,
-        decode,
-    )  # compiled code that its run may need
+    """Hands out a method's candidates, and passes their results back to it."""
+
+    # The compiled functions that it may call, so that a trial can compile them before it is timed.
+    CALLS: ClassVar[tuple[Any, ...]] = (tell_method, update_best, decode)
 
     def __init__(self, run: Run, setting: Setting, known: Known | None) -> None:
-        """`run` has a candidate already, which is handed out first."""
+        """Take over a run, whose current candidate is handed out first."""
         self.run = run
         self.first: Candidate | None = self._drawn()
 
     def propose(self, pending: list[Candidate]) -> Candidate | None:
-        """None if every point is evaluated or pending."""
+        """Return the next candidate, or None if every point is evaluated or pending."""
         first = self.first
         self.first = None
         if first:
@@ -56,17 +58,18 @@ class Proposer:
 
     def learn(self, candidate: Candidate, evaluation: Evaluation) -> None:
         if self.first and (self.first.note is not None or (self.first.point == candidate.point).all()):
-            self.first = None  # it was drawn before this was known, or it is a start that is known now
+            # It was drawn without this result, or it is the start and has now been evaluated.
+            self.first = None
         self.run.point = candidate.point
         self.run.is_injected = candidate.note is None
         entry_point(tell_method)(self.run, evaluation)
 
     def take_over(self) -> None:
-        """Go on after the compiled path, whose candidate is handed out first."""
+        """Take the run back from the compiled path, whose current candidate is handed out first."""
         self.first = self._drawn()
 
     def release(self) -> bool:
-        """Leave the run to the compiled path with a new candidate, if it can do without Python from here on."""
+        """Return whether the run can continue on the compiled path. If so, it has been given a new candidate."""
         return False
 
     @property
@@ -74,7 +77,7 @@ class Proposer:
         return None
 
     def note(self) -> Any:
-        """Of the candidate that the method has just drawn."""
+        """Return the `Candidate.note` for the point that the method has just drawn."""
         return ()
 
     def _drawn(self) -> Candidate:

@@ -1,8 +1,10 @@
-"""What a method provides. It only proposes and learns; `run` does the rest.
+"""The interface of an optimization method. A method only proposes and learns; `run` does the rest.
 
-A method is a module with `begin(domain, start, options)`, which makes its state, a struct. The module
-that declares that struct has a function for each field of `Steps`, with the state as its first argument.
-If its variables are correlated, `root_of_covariance(state, domain)` gives a U whose UᵀU has those correlations.
+A method is a module with `begin(domain, start, options)`, which makes its state as a struct. The module that
+declares the struct has the functions `propose`, `learn`, `inject` and `describe` of `Steps`, each with the
+state as its first argument. If its variables are correlated, `root_of_covariance(state, domain)` returns a
+matrix U such that UᵀU has those correlations.
+
 Methods work on one candidate at a time, so a run can end inside a generation.
 """
 
@@ -28,7 +30,7 @@ from optimizer.stops import Stop
 
 @struct
 class Distribution:
-    """Where a method is looking, in coordinates. What it does not have or know is NaN."""
+    """A method's search distribution, in coordinates. What the method does not have or know is NaN."""
 
     mean: Floats
     std: Floats
@@ -39,7 +41,7 @@ class Distribution:
 
 @struct
 class Clock:
-    """How far the run is. A method cannot count that itself, since it is not told of every evaluation."""
+    """The run's count of evaluations. A method cannot count them itself, since it is not told of every one."""
 
     evaluations: int = 0
 
@@ -51,15 +53,17 @@ _NO_TRACES = np.empty(0)
 
 @struct
 class Steps:
+    """A method's functions, bound to its state, as compiled code calls them."""
+
     # Write the next candidate, which is legal and finite even after the method has asked to stop.
     propose: Callable[[Domain, Rng, Floats], None]
     # Take that candidate and its value. Once this has returned a stop, it is not called again.
     learn: Callable[[Domain, Rng, Floats, float], Stop]
-    # Go on from a point that it did not propose, such as the user's start. No value so far is as good.
+    # Continue from a point that it did not propose, such as the user's start. The point is the best so far.
     inject: Callable[[Domain, Floats, float], None]
     # For traces. It changes nothing in the state.
     describe: Callable[[Domain, Distribution], None]
-    # Steps in Python write the user's numbers and not coordinates, and are told NaN as it came.
+    # Steps in Python write the user's numbers instead of coordinates, and receive NaN instead of +∞.
     in_python: bool = False
     clock: Clock = _UNREAD_CLOCK
     # A user's own traces, and the routine that fills them in. It runs only for a trace's rows.
@@ -68,6 +72,7 @@ class Steps:
 
 
 def steps_of(state: Any, **extras: Any) -> Steps:
+    """Bind a method's state to the step functions of the module that declares the state's class."""
     module = sys.modules[type(state).__module__]
     return Steps(
         propose=Bound(module.propose, state),
@@ -79,7 +84,7 @@ def steps_of(state: Any, **extras: Any) -> Steps:
 
 
 def root_of_covariance(steps: Steps, domain: Domain) -> Matrix | None:
-    """None if the variables are independent, or if the method is in Python and does not say."""
+    """Return the method's root of its covariance, or None if it has no correlations or is written in Python."""
     if not isinstance(steps.learn, Bound):
         return None
     root = getattr(sys.modules[type(steps.learn.state).__module__], "root_of_covariance", None)
@@ -113,30 +118,34 @@ class Method:
     is_sequential: bool = True  # each candidate needs the value of the last
 
     def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:
-        """The last two are the run's own, for steps in Python, which get no arrays as arguments."""
+        """Make the method's state for one run.
+
+        `numbers` and `distribution` are the run's own. Steps in Python keep them, since they get no arrays as
+        arguments.
+        """
         module = importlib.import_module(self.module)
         return steps_of(module.begin(setting.domain, setting.start, setting.options))
 
     def traces_of(self, steps: Steps) -> tuple[str, ...]:
-        """The names of what is in `steps.traced`."""
+        """Return the names of the entries of `steps.traced`."""
         return ()
 
     def needs_proposer(self, setting: Setting) -> bool:
-        """Whether its `Proposer` is needed even for one point at a time, without constraints."""
+        """Return whether the run needs Python even for one point at a time without constraints."""
         return False
 
     def is_noisy(self, setting: Setting) -> bool:
-        """Whether its result is its `Proposer`'s estimate, and not the best value that it has seen."""
+        """Return whether the run's result is its `Proposer`'s estimate, and not the best value seen."""
         return False
 
     def resolve(self, space: Space, given: Mapping[str, Any]) -> Options:
-        """Every option's value on this space."""
+        """Return every option's value on this space, checked, with defaults for those that are not given."""
         if self.binary_only and not codec_of(space).is_binary:
             raise InputError(f"{self.name} works on binary variables only")
         return resolve(f"option of {self.name}", self.options, self.takes_any_option, space, given)
 
     def defaults(self, space: Space, names: Collection[str]) -> Options:
-        """Of those options. Empty if some option has no default."""
+        """Return the defaults of the named options on this space, or nothing if some option lacks a default."""
         try:
             return {name: value for name, value in self.resolve(space, {}).items() if name in names}
         except InputError:

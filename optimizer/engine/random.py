@@ -1,8 +1,8 @@
-"""Random numbers from four words of state: xoshiro256++ (Blackman and Vigna, 2021), with normals by
-the ziggurat method (Marsaglia and Tsang, 2000).
+"""The optimizers' random number generator, which runs in compiled code on four words of state.
 
-NumPy's generators cost microseconds to pass into compiled code, and their streams may change
-between releases. Stored trials must replay exactly.
+It is xoshiro256++ (Blackman and Vigna, 2021), with normal numbers by the ziggurat method (Marsaglia and
+Tsang, 2000). NumPy's generators cost microseconds to pass into compiled code, and their streams may change
+between releases, whereas stored trials must replay exactly.
 """
 
 import hashlib
@@ -57,13 +57,13 @@ def _word(rng: Rng) -> np.uint64:
 
 @compiled
 def uniform(rng: Rng) -> float:
-    """In [0, 1)."""
+    """Draw a uniform number in [0, 1)."""
     return float(np.int64(_word(rng) >> np.uint64(11))) * 2.0**-53
 
 
 @compiled
 def below(rng: Rng, count: float) -> float:
-    """One of 0, 1, … count - 1."""
+    """Draw one of 0, 1, …, count − 1, as a float."""
     return np.floor(uniform(rng) * count)
 
 
@@ -88,7 +88,7 @@ def normal(rng: Rng) -> float:
 
 @compiled
 def _outside_core(rng: Rng, layer: np.int64, x: float) -> float:
-    """Settle the one draw in seventy that may lie above the curve. NaN rejects it."""
+    """Decide on a draw that may lie above the density curve, as one in seventy does. Return NaN to reject it."""
     if layer > 0:
         height = _DENSITY[layer] + uniform(rng) * (_DENSITY[layer + 1] - _DENSITY[layer])
         return x if height < math.exp(-0.5 * x * x) else math.nan

@@ -1,6 +1,7 @@
-"""Which of two evaluations is better, when there are constraints. Methods get that as one number.
+"""Reads what an objective returns, and turns its value and constraints into one *fitness* for the methods.
 
 Feasible points come first, by their values, and the others after them, by their violations (Deb, 2000).
+*Known* constraints are checked before an evaluation, and *measured* ones come with its value.
 """
 
 import logging
@@ -16,13 +17,18 @@ from optimizer.errors import InputError, first_few, objective_value
 log = logging.getLogger(__name__)
 
 NONE = np.empty(0)
-INFEASIBLE = 1e104  # and above. Far from overflow, since other people's optimizers do sums with values.
-_SQUEEZED = 1e100  # greater values lie between here and there, in their order
+# Infeasible points have this fitness or more. It is far from overflow, since other libraries' optimizers add
+# values.
+INFEASIBLE = 1e104
+# Feasible values above this are compressed, in order, to stay below `INFEASIBLE`.
+_COMPRESSED_ABOVE = 1e100
 _EXPONENTS = 750  # the logarithm of a positive float is within this of zero
 
 
 class Evaluation(float):
-    """As a number it is a point's fitness: lower is better. Without constraints that is its value."""
+    """A point's result. As a float it is the fitness, where lower is better; without constraints that is the
+    value.
+    """
 
     value: float  # NaN if a known constraint kept the objective from being called
     constraints: Floats  # the known ones and then the measured ones; NaN where one was not measured
@@ -30,8 +36,10 @@ class Evaluation(float):
 
 
 class Ranking:
+    """Computes the fitness of one run's evaluations, and checks that their numbers of constraints agree."""
+
     def __init__(self) -> None:
-        self.known: int | None = None  # how many there are of each kind, once that has shown
+        self.known: int | None = None  # the number of constraints of each kind, once it is known
         self.measured: int | None = None
         self._units = NONE
         self._is_fixed = np.empty(0, bool)
@@ -50,14 +58,10 @@ class Ranking:
         return constraints
 
     def read(self, returned: Any) -> tuple[float, Floats]:
-        """The value and the measured constraints in what an objective returned."""
+        """Return the value and the measured constraints in what an objective returned."""
         value, measured = split(returned)
-        if (
-            self.measured is None
-            and len(measured)
-            and isinstance(returned, tuple | list)
-            and isinstance(returned[1], Mapping)
-        ):
+        has_dict = isinstance(returned, tuple | list) and len(measured) and isinstance(returned[1], Mapping)
+        if self.measured is None and has_dict:
             log.warning(
                 "the objective returned a dict beside its value, which is read as the constraints %s. "
                 "If those are only notes, return the value alone",
@@ -72,19 +76,23 @@ class Ranking:
         return value, measured
 
     def judge(self, value: float, known: Floats, measured: Floats | None) -> Evaluation:
-        """`measured` is None if the objective was not called."""
+        """Return the `Evaluation` of a value and its constraints. `measured` is None if the objective was not
+        called.
+        """
         if not (len(known) or self.measured):
             return unconstrained(value)
         constraints = np.full(len(known) + (self.measured or 0), np.nan)
         constraints[: len(known)] = known
         if measured is not None and len(measured):
             constraints[len(known) :] = measured
-        self._note_units(constraints)
+        self._update_units(constraints)
         excess = np.maximum(known if measured is None else constraints, 0.0)
         # Breaking a known constraint is worse than breaking any measured ones.
-        tier, counted = (3, len(known)) if (known > 0).any() else (1, len(excess))
+        breaks_known = (known > 0).any()
+        tier = 3 if breaks_known else 1
+        counted = len(known) if breaks_known else len(excess)
         if not excess.any():
-            return _evaluation(_squeezed(value), value, constraints, 0.0)
+            return _evaluation(_compressed(value), value, constraints, 0.0)
         with np.errstate(over="ignore"):
             violation = excess.sum()
             relative = (excess[:counted] / self._units[:counted]).sum()
@@ -93,8 +101,11 @@ class Ranking:
         level = 1 + _EXPONENTS * tier + math.log(max(relative, 1e-320))
         return _evaluation(INFEASIBLE * level, value, constraints, float(violation))
 
-    def _note_units(self, constraints: Floats) -> None:
-        """A constraint's unit is its greatest size up to its first violation, so no fitness ever changes."""
+    def _update_units(self, constraints: Floats) -> None:
+        """Set each constraint's unit to its greatest magnitude up to its first violation.
+
+        The unit is fixed from then on, so that the fitness of an earlier point never changes.
+        """
         if new := len(constraints) - len(self._units):
             self._units = np.append(self._units, np.full(new, 5e-324))
             self._is_fixed = np.append(self._is_fixed, np.zeros(new, bool))
@@ -139,10 +150,10 @@ def _numbers(constraints: Any, source: str) -> Floats:
         ) from None
 
 
-def _squeezed(value: float) -> float:
-    if value <= _SQUEEZED:
+def _compressed(value: float) -> float:
+    if value <= _COMPRESSED_ABOVE:
         return value
-    return _SQUEEZED * (1 + (math.log(value / _SQUEEZED) if value < math.inf else _EXPONENTS))
+    return _COMPRESSED_ABOVE * (1 + (math.log(value / _COMPRESSED_ABOVE) if value < math.inf else _EXPONENTS))
 
 
 def _evaluation(fitness: float, value: float, constraints: Floats, violation: float) -> Evaluation:

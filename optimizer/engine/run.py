@@ -1,4 +1,8 @@
-"""One run of any method: it counts evaluations, keeps the best point and decides when to stop."""
+"""The compiled state and step of one run of any method: it counts evaluations, keeps the best point and stops.
+
+`minimize`, ask/tell and a sweep's trials all evaluate `run.numbers` and call `step` with the value. With
+constraints or pending points, `driver.search` calls the parts of `step` separately.
+"""
 
 import math
 from typing import Any
@@ -21,6 +25,8 @@ UNLIMITED = 2**62
 
 @struct
 class Run:
+    """A method, its current candidate, and the best point so far."""
+
     method: Steps
     domain: Domain
     rng: Rng
@@ -40,13 +46,13 @@ class Run:
 
     @property
     def state(self) -> Any:
-        """A compiled method's own state, or for a variant that of the method behind it."""
+        """The state struct of a compiled method, or for a variant that of the published method behind it."""
         state = self.method.learn.state  # type: ignore[attr-defined]
         return state.context.es if hasattr(state, "context") else state
 
 
 def start_run(method: Method, setting: Setting, target: float | None) -> Run:
-    """A run that has the user's start as its candidate, or else awaits `next_candidate`."""
+    """Make a run. Its first candidate is the user's start if there is one; otherwise call `next_candidate`."""
     domain = setting.domain
     start = setting.start
     numbers = np.array(domain.template if start.numbers is None else start.numbers)
@@ -70,7 +76,7 @@ def start_run(method: Method, setting: Setting, target: float | None) -> Run:
 
 @compiled
 def step(run: Run, value: float) -> int:
-    """Take the value of `run.numbers`, write the next ones and return the `Stop`."""
+    """Take the value of `run.numbers`, write the next candidate there, and return the `Stop`."""
     run.evaluations += 1
     tell_method(run, value)
     update_best(run, value, 0.0)
@@ -91,7 +97,7 @@ def next_candidate(run: Run) -> None:
 
 @compiled
 def tell_method(run: Run, value: float) -> None:
-    """Have the method learn of `run.point`. An injected one matters to it only if it is the best so far."""
+    """Have the method learn from `run.point`. An injected point reaches it only if it is the best so far."""
     f = math.inf if math.isnan(value) else value
     run.method.clock.evaluations = run.evaluations
     if run.stop == Stop.RUNNING and not run.is_injected:
@@ -100,12 +106,12 @@ def tell_method(run: Run, value: float) -> None:
         ).value
     elif run.stop == Stop.RUNNING and not f >= run.plateau.least:
         run.method.inject(run.domain, run.point, f)
-    plateau.note(run.plateau, f)
+    plateau.update(run.plateau, f)
 
 
 @compiled
 def update_best(run: Run, value: float, violation: float) -> None:
-    """Keep `run.numbers` if they are the best so far, and see whether the run is over."""
+    """Keep `run.numbers` if they are the best so far, and set `run.stop` if the run is over."""
     f = math.inf if math.isnan(value) else value
     is_feasible = violation == 0
     if not violation >= run.violation or (
@@ -126,5 +132,6 @@ def update_best(run: Run, value: float, violation: float) -> None:
 
 @compiled
 def describe(run: Run) -> None:
+    """Update `run.distribution` from the method."""
     run.distribution.sigma = run.distribution.f_mean = run.distribution.p_succ = math.nan
     run.method.describe(run.domain, run.distribution)

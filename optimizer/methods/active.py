@@ -1,12 +1,12 @@
-"""Arnold and Hansen's constraint handling for the (1+1)-CMA-ES (GECCO 2012), joined with the margin.
+"""Active constraint handling for `elitist-cmawm` (Arnold and Hansen, GECCO 2012), combined with the margin.
 
-Each constraint has a fading mean v of the steps that broke it, which comes to point along its normal. After such
-a step C shrinks along v, and σ stays as it is. The distribution thus flattens against the boundary, and keeps
-long steps along it.
+Each constraint has an exponentially weighted mean v of the steps that violated it, which comes to point along
+its normal. After such a step C shrinks along v, and σ stays as it is. The distribution thus flattens against
+the boundary, and keeps long steps along it.
 
 The margin undoes any shrinking of a coordinate that it holds. So a step in which such a coordinate changed
-says nothing about C, and is an ordinary failure; in other steps those coordinates are left out of v.
-Until the mean is feasible, candidates are just ranked.
+counts as an ordinary failure, and in other steps those coordinates are left out of v. Until the mean is
+feasible, candidates are only ranked.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ from optimizer.spaces.domain import Domain
 
 def _shrink(es: elitist.Elitist, domain: Domain, rate: float, v: Floats) -> int:
     elitist.update_covariance(es, domain.n_ordered, 1.0, rate, v)
-    elitist.survey_mean(es, domain)
+    elitist.update_requirements(es, domain)
     elitist.correct_margin(es, domain)
     return elitist.check_limits(es, domain).value
 
@@ -38,16 +38,12 @@ class Proposer(proposer.Proposer):
 
     def learn(self, candidate: proposer.Candidate, evaluation: Evaluation) -> None:
         broken = np.flatnonzero(evaluation.constraints > 0).tolist() if self._is_active else []
-        if not (
-            broken
-            and candidate.note is not None
-            and not self.run.stop
-            and self._shrink_covariance(candidate, broken)
-        ):
+        may_shrink = broken and candidate.note is not None and not self.run.stop
+        if not (may_shrink and self._shrink_covariance(candidate, broken)):
             super().learn(candidate, evaluation)
 
     def _shrink_covariance(self, candidate: proposer.Candidate, broken: list[int]) -> bool:
-        """Shrink C, if this step can teach that."""
+        """Shrink C along the normal of each violated constraint. Return False if this step says nothing about C."""
         es = self.run.state
         domain = self.run.domain
         n = domain.n_ordered
@@ -62,6 +58,6 @@ class Proposer(proposer.Proposer):
         for i in broken:
             v = self._normals[i] = (1 - fading) * self._normals.get(i, 0.0) + fading * step
             w = np.linalg.solve(es.factor[:n, :n].T, v[:n])
-            # Their update of the factor, A − β v wᵀ / wᵀw, is this one of C.
+            # Their update of the factor, A − β v wᵀ / wᵀw, is equivalent to this rank-one update of C.
             self.run.stop = entry_point(_shrink)(es, domain, -beta * (2 - beta) / (w @ w), v)
         return True

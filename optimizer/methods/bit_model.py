@@ -1,7 +1,8 @@
-"""What cGA and PBIL share: a probability for each bit, kept within [α, 1 − α].
+"""The model that cGA and PBIL share: a probability for each bit, kept within [α, 1 − α].
 
-After each generation the probabilities move along (winner − reference). The winner is the best
-candidate, and the earlier one in a tie. The two methods differ in the reference.
+After each generation the probabilities move along (winner − reference). The winner is the best candidate, or
+the earlier one in a tie. The reference is the worst candidate for cGA, and the probabilities themselves for
+PBIL.
 """
 
 import math
@@ -26,7 +27,7 @@ class BitModel:
     alpha: float
     against_loser: bool
     told: int = 0  # candidates of this generation that have their value
-    chances: Floats  # that a bit has its higher value
+    probabilities: Floats  # that a bit has its higher value
     points: Matrix
     values: Floats
     ranking: Integers
@@ -37,7 +38,7 @@ def bit_model(domain: Domain, options: Options, population: int, against_loser: 
         rate=options["learning_rate"],
         alpha=options["alpha"],
         against_loser=against_loser,
-        chances=np.full(domain.dim, 0.5),
+        probabilities=np.full(domain.dim, 0.5),
         points=np.zeros((population, domain.dim)),
         values=np.zeros(population),
         ranking=np.zeros(population, np.int64),
@@ -49,12 +50,12 @@ def propose(s: BitModel, domain: Domain, rng: Rng, point: Floats) -> None:
     for j in range(domain.dim):
         low = domain.low[j]
         high = domain.high[j]
-        point[j] = high if uniform(rng) < s.chances[j] else low
+        point[j] = high if uniform(rng) < s.probabilities[j] else low
 
 
 @compiled
 def inject(s: BitModel, domain: Domain, point: Floats, f: float) -> None:
-    """The probabilities start at one half, wherever the user starts."""
+    """Ignore the point. The probabilities start at one half, wherever the user starts."""
 
 
 @compiled
@@ -69,13 +70,13 @@ def learn(s: BitModel, domain: Domain, rng: Rng, point: Floats, f: float) -> Sto
         for j in range(domain.dim):
             won = 1.0 * (winner[j] == domain.high[j])
             lost = 1.0 * (loser[j] == domain.high[j])
-            moved = s.chances[j] + s.rate * (won - (lost if s.against_loser else s.chances[j]))
-            s.chances[j] = clip(moved, s.alpha, 1.0 - s.alpha)
+            moved = s.probabilities[j] + s.rate * (won - (lost if s.against_loser else s.probabilities[j]))
+            s.probabilities[j] = clip(moved, s.alpha, 1.0 - s.alpha)
     return Stop.RUNNING
 
 
 @compiled
 def describe(s: BitModel, domain: Domain, out: Distribution) -> None:
     for j in range(domain.dim):
-        out.mean[j] = domain.low[j] + s.chances[j] * (domain.high[j] - domain.low[j])
-        out.std[j] = math.sqrt(s.chances[j] * (1.0 - s.chances[j]))
+        out.mean[j] = domain.low[j] + s.probabilities[j] * (domain.high[j] - domain.low[j])
+        out.std[j] = math.sqrt(s.probabilities[j] * (1.0 - s.probabilities[j]))

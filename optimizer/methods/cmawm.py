@@ -1,9 +1,9 @@
-"""The CMA-ES with margin: Algorithm 1 of Watanabe et al. (GECCO 2023), whose numbers these are.
+"""The CMA-ES with margin (`cmawm`): Algorithm 1 of Watanabe et al. (GECCO 2023), with its equations' numbers.
 
 C^½ is C's Cholesky factor, which gives the same distribution as the symmetric root at a small part of
 the cost of an eigendecomposition; (6) then sums the same ξ (Krause, Arbonès and Igel, NeurIPS 2016).
 
-Candidates that tie share the weights of their ranks equally. Ranking them by chance instead lets
+Candidates that tie share the weights of their ranks equally. Ranking them at random instead lets
 C drift, and on LeadingOnes that traps some trials from N = 50 on.
 """
 
@@ -27,6 +27,8 @@ from optimizer.stops import Stop
 
 @struct
 class Cmawm:
+    """The state of the method."""
+
     mu_eff: float  # this and the next seven are `generation.constants`
     weight_sum: float
     c_1: float
@@ -43,26 +45,26 @@ class Cmawm:
 
     sigma: float
     f_best: float = math.inf
-    best: Floats  # it serves only to come back from a plateau
+    best: Floats  # the best point, to return to from a plateau
     generation: int = 0
     told: int = 0  # candidates of this generation that have their value
     stalled: bool = False  # h_σ is zero
     weights: Floats  # by rank
     mean: Floats  # m
     spread: Floats  # the unit of each coordinate, so that C can start as the identity
-    zone: Floats  # near a real's bounds, where it is folded
+    zone: Floats  # the width of the rounded part of the fold, at each continuous bound
     scaling: Floats  # A's diagonal
     covariance: Matrix  # C's upper triangle
     factor: Matrix  # U, with C = UᵀU
     sigma_path: Floats  # p_σ
     path: Floats  # p_c
-    chances: Matrix  # a row for each categorical
+    probabilities: Matrix  # a row for each categorical
     z: Matrix  # ξ; this and the next five have a row for each candidate
     y: Matrix
     points: Matrix
     values: Floats
-    pull: Floats  # its weight in (5) to (7)
-    coefficients: Floats  # and in (9)
+    mean_weights: Floats  # the candidate's weight in (5) to (7)
+    coefficients: Floats  # its weight in (9)
     ranking: Integers
     work: Floats
     probe: Floats  # for the least eigenvalue
@@ -76,7 +78,7 @@ def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
     width = linalg.padded(n)
     sigma_path, path, work = np.zeros((3, width))
     z, y = np.zeros((2, population, width))
-    values, pull, coefficients = np.zeros((3, population))
+    values, mean_weights, coefficients = np.zeros((3, population))
     return Cmawm(
         **rates,
         alpha=alpha,
@@ -95,12 +97,12 @@ def begin(domain: Domain, start: Start, options: Options) -> Cmawm:
         factor=linalg.identity(n),
         sigma_path=sigma_path,
         path=path,
-        chances=generation.even_chances(domain),
+        probabilities=generation.uniform_probabilities(domain),
         z=z,
         y=y,
         points=np.zeros((population, domain.dim)),
         values=values,
-        pull=pull,
+        mean_weights=mean_weights,
         coefficients=coefficients,
         ranking=np.zeros(population, np.int64),
         work=work,
@@ -125,7 +127,7 @@ def take_step(s: Cmawm, domain: Domain, rng: Rng, point: Floats) -> None:
     _fold_reals(s, domain, s.work)
     encode(domain, s.work, point)
     for j in range(domain.n_ordered, domain.dim):
-        point[j] = generation.draw_category(s.chances[j - domain.n_ordered], domain.high[j], rng)
+        point[j] = generation.draw_category(s.probabilities[j - domain.n_ordered], domain.high[j], rng)
 
 
 @compiled
@@ -185,13 +187,15 @@ def close_generation(s: Cmawm, domain: Domain) -> None:
     if s.values[s.ranking[0]] < s.f_best:
         s.f_best = s.values[s.ranking[0]]
         copy(s.points[s.ranking[0]], s.best)
-    generation.adapt_chances(s.chances, domain, s.weights, s.ranking, s.points, s.mu_eff, s.alpha)
+    generation.adapt_probabilities(s.probabilities, domain, s.weights, s.ranking, s.points, s.mu_eff, s.alpha)
     copy(s.points[s.ranking[0], n:], s.mean[n:])
 
 
 @compiled
 def leave_plateau(s: Cmawm, domain: Domain) -> bool:
-    """If the generation teaches nothing, look further afield or nearer to where it was better, and return True."""
+    """Return whether the generation was flat. If so, widen the search, or return to the best point if that is
+    better.
+    """
     if not (s.values[s.ranking[0]] == math.inf or _is_on_plateau(s, domain)):
         return False
     if s.f_best < s.values[s.ranking[0]]:
@@ -205,22 +209,28 @@ def leave_plateau(s: Cmawm, domain: Domain) -> bool:
 
 @compiled
 def _is_on_plateau(s: Cmawm, domain: Domain) -> bool:
-    """All the values tie, though the reals differ by far more than rounding errors could hide."""
-    is_flat = domain.n_continuous > 0 and s.values[s.ranking[0]] == s.values[s.ranking[-1]]
-    for j in range(domain.n_continuous * is_flat):
+    """Return whether all values tie, though the continuous variables vary by far more than rounding could hide."""
+    if domain.n_continuous == 0 or s.values[s.ranking[0]] != s.values[s.ranking[-1]]:
+        return False
+    is_flat = True
+    for j in range(domain.n_continuous):
         is_flat &= std(s, j) > 1e-4 * s.spread[j]
     return is_flat
 
 
 @compiled
 def fit_into_box(s: Cmawm, domain: Domain) -> None:
-    """A real that is spread over many folds of its range is selected by chance alone, and would drift off."""
+    """Limit each continuous standard deviation to a third of its range.
+
+    A wider one spans many folds of the range, so that selection is random and the mean drifts away.
+    """
     for j in range(domain.n_continuous):
         s.spread[j] *= min(1.0, (domain.high[j] - domain.low[j]) / (3.0 * std(s, j)))
 
 
 @compiled
 def weigh_candidates(s: Cmawm, domain: Domain) -> None:
+    """Give each candidate the weights of its rank, or the average over the ranks that it ties with."""
     first = 0
     while first < len(s.weights):
         leader = s.ranking[first]
@@ -238,7 +248,7 @@ def weigh_candidates(s: Cmawm, domain: Domain) -> None:
             weight = total / (end - first)
             if weight < 0:
                 weight *= domain.n_ordered / linalg.squared_norm(s.z[i])
-            s.pull[i] = positive / (end - first)
+            s.mean_weights[i] = positive / (end - first)
             s.coefficients[i] = s.c_mu * weight
         first = end
 
@@ -247,13 +257,13 @@ def weigh_candidates(s: Cmawm, domain: Domain) -> None:
 def _recombine(s: Cmawm, rows: Matrix) -> None:
     linalg.clear(s.work)
     for i in s.ranking:
-        if s.pull[i] > 0:
-            linalg.add_multiple(s.work, rows[i], s.pull[i], 0)
+        if s.mean_weights[i] > 0:
+            linalg.add_multiple(s.work, rows[i], s.mean_weights[i], 0)
 
 
 @compiled
 def move_mean(s: Cmawm, n: int) -> None:
-    """Move the mean, and both paths with it."""
+    """Move the mean, and update both evolution paths."""
     _recombine(s, s.z)
     gain = math.sqrt(s.c_sigma * (2.0 - s.c_sigma) * s.mu_eff)
     for j in range(n):
@@ -281,7 +291,7 @@ def adapt_step_size(s: Cmawm) -> None:
 
 @compiled
 def _path_length(s: Cmawm) -> float:
-    """‖p_σ‖ over its expectation under random selection."""
+    """Return ‖p_σ‖ divided by its expectation under random selection."""
     return math.sqrt(linalg.squared_norm(s.sigma_path)) / s.expected_norm
 
 

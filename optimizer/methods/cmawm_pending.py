@@ -1,8 +1,10 @@
-"""`cmawm` with many points at a time. A generation is the next λ results, however late they come.
+"""`cmawm` with many pending evaluations: a generation is the next λ results, however late they come.
 
-If more than λ points are under way, it is as many results as that, and the best and the worst of them stand for
-it. For m and C a late sample is measured from today's mean, but is not let grow longer than it was drawn. For σ it
-counts as it was drawn: seen from today's mean, late samples all point backwards, and σ would collapse.
+With k > λ evaluations pending, it waits for k results, and updates from the best λ/2 and the worst λ/2.
+
+For the updates of m and C, a late sample's step is measured from the current mean, but is cut to the length
+that it was drawn with. For σ, the step counts as it was drawn. Seen from the current mean, all late samples
+point backwards, and σ would collapse.
 """
 
 import math
@@ -18,7 +20,9 @@ from optimizer.engine.ranking import Evaluation
 from optimizer.engine.run import Run
 
 
-class _Note(NamedTuple):
+class _Draw(NamedTuple):
+    """How a candidate was drawn."""
+
     generation: int
     z: Floats
     y: Floats
@@ -31,12 +35,12 @@ class Proposer(proposer.Proposer):
         self._results: list[tuple[Candidate, Evaluation]] = []
         self._n_pending = 1  # when this generation began
 
-    def note(self) -> _Note:
+    def note(self) -> _Draw:
         s = self.run.state
         n = self.run.domain.n_ordered
         z = s.z[s.told, :n].copy()
         y = s.y[s.told, :n].copy()
-        return _Note(s.generation, z, y, s.mean[:n] + self._units() * y)
+        return _Draw(s.generation, z, y, s.mean[:n] + self._units() * y)
 
     def propose(self, pending: list[Candidate]) -> Candidate | None:
         if not self._results:

@@ -1,4 +1,4 @@
-"""The (1+1)-CMA-ES with margin: Algorithm 2 of Watanabe et al. (GECCO 2023), whose numbers these are.
+"""The (1+1)-CMA-ES with margin: Algorithm 2 of Watanabe et al. (GECCO 2023), with its equations' numbers.
 
 A candidate is ENC(m + σAy) with y ~ N(0, C). If it is no worse it becomes the mean m, and C leans
 towards y. The success rate steers σ. Then the diagonal matrix A is corrected, so that every
@@ -29,7 +29,9 @@ from optimizer.stops import Stop
 
 @struct
 class Elitist:
-    alpha: float  # this and the next eight are options
+    """The state of the method."""
+
+    alpha: float  # this and the next ten are options; `catalog` describes them
     damping: float
     p_target: float
     c_p: float
@@ -114,12 +116,12 @@ def draw_step(s: Elitist, domain: Domain, rng: Rng) -> None:
 
 @compiled
 def take_step(s: Elitist, domain: Domain, rng: Rng, point: Floats) -> None:
-    """The candidate for the y that has been drawn."""
+    """Write the candidate for the y that has been drawn."""
     sigma = s.sigma
     for j in range(domain.n_ordered):
         s.sample[j] = s.mean[j] + sigma * s.scaling[j] * (s.y[j] + s.push[j])  # (27)
     encode(domain, s.sample, point)
-    # A category changes with probability α, to any other alike.
+    # A categorical variable changes with probability α, uniformly to any other value.
     for j in range(domain.n_ordered, domain.dim):
         others = domain.high[j]
         if math.isnan(s.f_mean):
@@ -135,7 +137,7 @@ def take_step(s: Elitist, domain: Domain, rng: Rng, point: Floats) -> None:
 def inject(s: Elitist, domain: Domain, point: Floats, f: float) -> None:
     s.f_mean = f
     copy(point, s.mean)
-    survey_mean(s, domain)
+    update_requirements(s, domain)
 
 
 @compiled
@@ -197,7 +199,7 @@ def adapt_covariance(s: Elitist, n: int) -> None:
 
 @compiled
 def update_covariance(s: Elitist, n: int, decay: float, rate: float, v: Floats) -> float:
-    """C = decay·C + rate·vvᵀ. The result is positive if C still is."""
+    """Set C = decay·C + rate·vvᵀ, and return a number that is positive if C is still positive definite."""
     for j in range(n):
         s.root_diagonal[j] = np.sqrt(decay * s.root_diagonal[j] ** 2 + rate * v[j] ** 2)
     copy(v, s.work)
@@ -212,12 +214,12 @@ def move_mean(s: Elitist, domain: Domain, point: Floats, f: float) -> None:
     copy(point, s.mean)
     if not s.discretize_mean:
         copy(s.sample[domain.n_continuous :], s.mean[domain.n_continuous :])
-    survey_mean(s, domain)
+    update_requirements(s, domain)
 
 
 @compiled
-def survey_mean(s: Elitist, domain: Domain) -> None:
-    """Work out what bounds and the margin ask for, as long as m and C stay as they are."""
+def update_requirements(s: Elitist, domain: Domain) -> None:
+    """Compute `push`, `needed` and `pinned`, which hold for as long as m and C stay as they are."""
     for j in range(domain.n_continuous):
         side = 1.0 if s.mean[j] >= domain.high[j] else -1.0 if s.mean[j] <= domain.low[j] else 0.0
         s.push[j] = side * s.bound_quantile * s.root_diagonal[j]
@@ -230,7 +232,7 @@ def survey_mean(s: Elitist, domain: Domain) -> None:
 
 @compiled
 def distance_to_threshold(s: Elitist, domain: Domain, j: int) -> tuple[float, bool]:
-    """And whether the mean is at an end value."""
+    """Return the mean's distance to its rounding threshold along j, and whether the mean is at an end value."""
     lower, upper = thresholds(domain.axes[j], s.mean[j])
     below_mean = s.mean[j] - lower
     above_mean = upper - s.mean[j]
@@ -254,7 +256,10 @@ def correct_margin(s: Elitist, domain: Domain) -> None:
 
 @compiled
 def _correct_margin_off_level(s: Elitist, domain: Domain) -> None:
-    """Section 3.2's ablation. End values still follow (33); between them (24) moves the mean."""
+    """Correct the margin for a mean that is not rounded, as in the ablation of section 3.2.
+
+    End values still follow (33). Between them, (24) moves the mean.
+    """
     for j in range(domain.n_continuous, domain.n_ordered):
         lower, upper = thresholds(domain.axes[j], s.mean[j])
         if upper - lower == math.inf:

@@ -1,4 +1,7 @@
-"""Optimizers that we did not write. They run in Python, under our counter and our seeds."""
+"""Adapts an ask/tell object, such as a user's own optimizer or another library's, to the interface of a method.
+
+Such an optimizer runs in Python. marginlab still counts its evaluations, seeds it and records its traces.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,10 +24,10 @@ from optimizer.stops import Stop
 
 
 class AskTell(Protocol):
-    """It hands out a point or a generation of them, and is told the same with its value or values.
+    """An optimizer that hands out a point or a generation, and is told the same with its value or values.
 
-    It may also have `mean`, `sigma`, `std` and `traces`, and `stop_reason`, which ends the run once
-    it is truthy. For pycma's sake, a generation's `stop()` does that too, and `stds` stands for `std`.
+    It may also have `mean`, `sigma`, `std` and `traces`, and a `stop_reason` that ends the run once it is
+    truthy. For pycma's sake, `stop()` after a generation does that too, and `stds` stands for `std`.
     """
 
     def ask(self) -> Any: ...
@@ -34,6 +37,8 @@ class AskTell(Protocol):
 
 @dataclass(frozen=True)
 class PythonMethod(Method):
+    """A method whose runs each `make` a new ask/tell object."""
+
     module: str = __name__
     proposer: str = __name__
     _: KW_ONLY
@@ -67,7 +72,7 @@ def _adapter_of(steps: Steps) -> "_Adapter":
 
 class Proposer(proposer.Proposer):
     def learn(self, candidate: proposer.Candidate, evaluation: Evaluation) -> None:
-        """It cannot be told of a point that it did not ask for."""
+        """Pass a result on, unless its point was injected: an ask/tell object can be told only of its own points."""
         if candidate.note is not None:
             adapter = _adapter_of(self.run.method)
             adapter.evaluation = evaluation if len(evaluation.constraints) else None
@@ -85,14 +90,14 @@ class _Adapter:
         self._codec = codec_of(setting.space)
         self._numbers = numbers
         self._distribution = distribution
-        self.evaluation: Evaluation | None = None  # in place of the next value, which is a bare float
+        self.evaluation: Evaluation | None = None  # with constraints, it is told in place of the bare value
         self._asked: Any = None
         self._generation: list[Point] | None = None
         self._values: list[float] = []  # of the generation, so far
         # An elitist's mean is the first or the latest of its best points, so f(m) is known there.
         self._best_f = math.inf
         self._best_points = [numbers.copy()]
-        # An attribute of that name which holds no names is something else of the optimizer's.
+        # If `traces` holds anything but names, the optimizer uses that attribute for another purpose.
         names = getattr(search, "traces", ())
         has_names = isinstance(names, str) or (
             isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
@@ -127,7 +132,8 @@ class _Adapter:
         value = value if self.evaluation is None else self.evaluation
         if value <= self._best_f:
             first = self._best_points[:1] if value == self._best_f else []
-            self._best_f, self._best_points = value, [*first, self._numbers.copy()]
+            self._best_f = value
+            self._best_points = [*first, self._numbers.copy()]
         if self._generation is None:
             self._search.tell(self._asked, value)
             return self._stop_if(getattr(self._search, "stop_reason", None))
@@ -145,7 +151,7 @@ class _Adapter:
         return Stop.GAVE_UP if done else Stop.RUNNING
 
     def describe(self) -> None:
-        """An attribute of that name which is something else is no error, but no trace either."""
+        """Read the optimizer's `mean`, `std` and `sigma`. One that is missing or has another form becomes NaN."""
         search = self._search
         out = self._distribution
         sigma = getattr(search, "sigma", None)

@@ -1,4 +1,4 @@
-"""What a user gives as an optimizer, as a method."""
+"""Makes a `Method` of a user's own optimizer: a variant, or a factory of ask/tell objects."""
 
 import inspect
 from typing import Any
@@ -19,9 +19,10 @@ _SUPPLIED = ("seed", "x0", "budget")  # passed to a user's optimizer if its sign
 
 
 def users_method(name: str, factory: Any) -> Method:
-    """`factory(space, seed=…, **options)` makes an ask/tell object. Its keywords are its options.
+    """Return the method for a subclass of `Variant` or `PopulationVariant`, or for a factory.
 
-    It may also be a subclass of `Variant` or `PopulationVariant`.
+    A factory is called as `factory(space, seed=…, **options)`, and its keyword parameters are the method's
+    options.
     """
     if isinstance(factory, type) and issubclass(factory, Base):
         return variant_method(name, factory)
@@ -56,7 +57,7 @@ def users_method(name: str, factory: Any) -> Method:
 
 
 def _first_numbers(setting: Setting) -> Floats:
-    """The legal point nearest to the start. Where several are as near, as for a bit, the seed chooses."""
+    """Return the legal point nearest to the start. The seed decides among equally near ones, as for a bit."""
     domain = setting.domain
     if setting.start.numbers is not None:
         return setting.start.numbers.copy()

@@ -1,1 +1,1 @@
-"""Child processes that end with their parent, and the cores that there are for them."""
+"""Starts child processes that end with their parent, and counts the cores that they may use."""

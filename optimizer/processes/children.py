@@ -1,4 +1,4 @@
-"""Starting Python processes that end with this one, even if it is killed."""
+"""Starts Python child processes that end with their parent, even if that is killed. All our children start here."""
 
 import contextlib
 import os
@@ -82,13 +82,13 @@ class Children:
 
 @contextlib.contextmanager
 def child(*arguments: str, last_signal: int = guard_process.KILL, **popen: Any) -> Iterator[Process]:
-    """Run one child of its own group for as long as the block lasts."""
+    """Run one guarded child process for as long as the `with` block lasts."""
     with contextlib.closing(Children(last_signal)) as children:
         yield children.start(*arguments, **popen)
 
 
 def _start(arguments: list[str], shielded: bool, **popen: Any) -> Process:
-    """The child has a session of its own, so that Ctrl-C reaches only us, and its descendants can be found."""
+    """Start Python in a session of its own, so that Ctrl-C reaches only the parent, and descendants can be found."""
     with contextlib.ExitStack() as stack:
         if shielded and hasattr(signal, "pthread_sigmask"):  # a blocked signal stays blocked in a child
             blocked = signal.pthread_sigmask(signal.SIG_BLOCK, JOB_SIGNALS)

@@ -1,4 +1,4 @@
-"""How many cores this process may use, and how to hold numerical libraries to their share."""
+"""Counts the cores that this process may use, and limits the threads of numerical libraries."""
 
 import contextlib
 import os
@@ -17,27 +17,26 @@ _THREAD_COUNTS = (
 
 
 def thread_counts(threads: int) -> dict[str, str]:
-    """The environment variables that limit the thread pools of OpenMP, BLAS and Numba."""
+    """Return the environment variables that limit the thread pools of OpenMP, BLAS and Numba."""
     return dict.fromkeys(_THREAD_COUNTS, str(threads))
 
 
 def usable_cores() -> int:
-    """The cores that the affinity mask and the control groups leave to this process."""
+    """Return the number of cores that the affinity mask and the control groups leave to this process."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(int(min([cores, *_quotas()])), 1)
 
 
 def _quotas() -> Iterator[float]:
-    """The quotas, in cores, of our control groups and those above them. A container sees its own as the root."""
+    """Yield the CPU quotas, in cores, of this process's control groups and of their ancestors."""
     lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
     for _, controllers, path in (line.split(":", 2) for line in lines):
         if not controllers or "cpu" in controllers.split(","):
-            root, names = (
-                (_CGROUPS / "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
-                if controllers
-                else (_CGROUPS, ["cpu.max"])
-            )
-            for group in (own := Path(path.lstrip("/")), *own.parents):
+            is_version_1 = bool(controllers)
+            root = _CGROUPS / "cpu" if is_version_1 else _CGROUPS
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if is_version_1 else ["cpu.max"]
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):  # a container sees its own group as the root
                 with contextlib.suppress(OSError, ValueError):  # there is none, or it says "max"
                     quota, period = map(
                         int, " ".join((root / group / name).read_text() for name in names).split()

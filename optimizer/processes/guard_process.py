@@ -1,6 +1,6 @@
 """The program that ends a process's `Children` once that process has ended, however it did.
 
-A child cannot see to that itself, as it may be in compiled code that never yields to Python. This file is run
+A child cannot watch for that itself, as it may be in compiled code that never yields to Python. This file is run
 by its path, without site-packages, so that it starts in milliseconds. Its arguments are the parent's id, the
 signal for the children, and a scratch folder or nothing. A line of its input is `+PID` for a new
 child, `-PID` for one that has gone, or zero to end at once.
@@ -35,7 +35,10 @@ def _kill_all(is_ours: Callable[[int], bool]) -> None:
 
 
 def _lines_until_the_end_of(parent: int) -> Iterator[bytes]:
-    """The input closes when the parent ends, unless a fork of it still holds the pipe."""
+    """Yield the lines of standard input until the parent ends.
+
+    The input closes then, unless a fork of the parent still holds the pipe, so the parent's id is polled too.
+    """
     unfinished = b""
     while True:
         if os.name == "posix" and not select.select([0], [], [], _POLLING_SECONDS)[0]:
@@ -64,7 +67,7 @@ def main(parent: int, last_signal: int, scratch: str) -> None:
         for child in children:
             end(child)
     if scratch:
-        # The folder is private and new, so the processes that stand in it are exactly ours.
+        # The folder is private and new, so only our processes can have it as their working directory.
         _kill_all(lambda pid: os.readlink(f"/proc/{pid}/cwd") == scratch)  # noqa: PTH115
         shutil.rmtree(scratch, ignore_errors=True)
 

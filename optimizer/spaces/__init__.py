@@ -1,1 +1,1 @@
-"""What describes a space: its `variables`, the `space` that users hold, and its `domain` for the methods."""
+"""Search spaces: their `variables`, the `space` that users hold, and its `domain`, which the methods see."""

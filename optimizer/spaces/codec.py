@@ -1,4 +1,4 @@
-"""Between the three forms of a point. This is how our own code reads a `Space`.
+"""Converts between a point as the user sees it and as a vector of numbers. A point has three forms in all:
 
 point        what the user sees: a dict of plain values, or a float array
 numbers      one float for each variable, in the user's order; a choice is its position
@@ -20,6 +20,8 @@ Point = Any  # dict[str, Any] or Floats, by how the space was made
 
 
 class Codec:
+    """The internal side of a `Space`: its checked variables, its domain, and the conversions of its points."""
+
     _key_order: tuple[str, ...] | None = None  # of a point's keys, if it is not that of `names`
 
     def __init__(self, names: tuple[str, ...] | None, variables: tuple[Variable, ...]) -> None:
@@ -45,13 +47,14 @@ class Codec:
         return self.is_discrete and all(axis.high - axis.low <= 1 for axis in self.axes)
 
     def reordered(self, order: list[int]) -> "Codec":
-        """A codec whose numbers are in another order, and whose points are the same dicts."""
+        """Return a codec whose numbers are in another order, and whose points are the same dicts."""
         assert self.names
         codec = Codec(tuple(self.names[j] for j in order), tuple(self.variables[j] for j in order))
         codec._key_order = self.names
         return codec
 
     def point(self, numbers: Floats) -> Point:
+        """Return the user's point for a vector of numbers."""
         if self.names is not None:
             columns = zip(self.names, self.variables, numbers.tolist(), strict=True)
             values = {name: variable.value(number) for name, variable, number in columns}
@@ -62,7 +65,7 @@ class Codec:
         return point
 
     def numbers(self, point: Point) -> Floats:
-        """The inverse of `point`. It refuses a point that is not in the space."""
+        """Return the numbers of a user's point, or raise an `InputError` if it is not in the space."""
         numbers = np.empty(len(self.variables))
         for j, value in enumerate(self.values(point)):
             if (number := self.number(j, value)) is None:
@@ -71,13 +74,14 @@ class Codec:
         return numbers
 
     def number(self, j: int, value: Any) -> float | None:
+        """Return the number of a value of variable j, or None if the variable has no such value."""
         variable = self.variables[j]
         if isinstance(variable, Choice) and (self.names is not None or j in self._numeric_choices):
             return variable.position(value)
         return self.axes[j].legal(value)
 
     def is_generation(self, asked: Any) -> bool:
-        """Whether it is a list of points, and not one."""
+        """Return whether what an optimizer has asked for is a list of points, and not a single one."""
         if isinstance(asked, np.ndarray):
             return asked.ndim == 2
         return (
@@ -87,7 +91,7 @@ class Codec:
         )
 
     def values(self, point: Point) -> list[Any]:
-        """In the variables' order, unchecked."""
+        """Return a point's values in the variables' order, without checking them against their ranges."""
         if self.names is None:
             if (
                 isinstance(point, Mapping | str)

@@ -1,9 +1,9 @@
-"""A space as arrays, in the coordinates that the optimizers move.
+"""A search space as arrays, in the coordinates that the optimizers work in, and the initial distribution on it.
 
 Fixed variables are left out and the rest are sorted, so that each kind is one plain loop:
 
     [0, n_continuous)          real numbers, or their logarithms
-    [n_continuous, n_ordered)  levels of a lattice, or the logarithms of its numbers
+    [n_continuous, n_ordered)  lattices (integers, ordinals and stepped reals): the index of a value, or its logarithm
     [n_ordered, dim)           positions among categories, which no normal distribution describes
 """
 
@@ -28,13 +28,15 @@ Axes = Annotated[NDArray[np.void], Shape(AXIS)]
 
 @struct
 class Domain:
+    """The coordinates of a space."""
+
     n_continuous: int
     n_ordered: int
     dim: int
     low: Floats  # the least and the greatest of each coordinate
     high: Floats
     axes: Axes  # each coordinate's `Axis`, and its variable's position in the space
-    template: Floats  # one number for each variable; those of the fixed ones are final
+    template: Floats  # a number for each variable of the space, which is final for a fixed one
     plain: bool  # the coordinates are the numbers themselves
     log_lattice: bool  # some lattice is searched on a log scale
     lexical_ties: bool  # see `engine.order`
@@ -65,7 +67,7 @@ class Domain:
 
     @cached_property
     def is_wide(self) -> bool:
-        """Whether it is too large to be used up, and has a bounded range with many values."""
+        """Whether the space is too large to exhaust, and has a bounded variable with many values."""
         lattices = self.levels[: self.n_ordered - self.n_continuous]
         return self.points > SMALL_SPACE and bool(
             self.bounded[: self.n_continuous].any() or (lattices > 32).any()
@@ -73,7 +75,7 @@ class Domain:
 
 
 class Start(NamedTuple):
-    """The initial distribution, in coordinates."""
+    """The initial distribution, in coordinates. `spread` has each one's standard deviation."""
 
     mean: Floats
     spread: Floats
@@ -81,6 +83,7 @@ class Start(NamedTuple):
 
 
 def lay_out(axes: Sequence[Axis], lexical_ties: bool = False) -> Domain:
+    """Return the domain of a space with these axes."""
     free = sorted((j for j, axis in enumerate(axes) if axis.low < axis.high), key=lambda j: axes[j].kind)
     kept = [axes[j] for j in free]
     rows = [(j, a.log, a.low, a.high, a.origin, a.stride, a.divisor) for j, a in zip(free, kept, strict=True)]
@@ -107,7 +110,7 @@ def _ends(axis: Axis) -> tuple[float, float]:
 
 
 def coordinates(domain: Domain, numbers: Floats) -> Floats:
-    """Where a legal point lies."""
+    """Return the coordinates of a legal point's numbers."""
     axes = domain.axes
     free = numbers[axes["position"]]
     place = (free * axes["divisor"] - axes["origin"]) / axes["stride"]
@@ -131,17 +134,19 @@ def default_start(domain: Domain, numbers: Floats | None = None) -> Start:
     # Each level owns a cell, so k evenly spaced levels span k and not k - 1.
     width = high - low + domain.is_whole
     spread = np.where(bounded, SPREAD_SHARE * width, np.maximum(1.0, SPREAD_SHARE * np.abs(mean)))
-    # Where there is no range, a tiny start is all that tells the scale.
+    # Without bounds, a tiny start value is the only hint at the variable's scale.
     is_tiny = ~bounded & ~domain.axes["log"] & (mean != 0) & (np.abs(mean) < 0.1) & (numbers is not None)
     return Start(mean, np.where(is_tiny, 10 * np.abs(mean), spread), numbers)
 
 
 def restart_box(domain: Domain, start: Start) -> tuple[Floats, Floats]:
-    """Where a new search may be centred: anywhere between two bounds, or else near the start."""
+    """Return the box for the centre of a restart: a variable's bounds, or the start's surroundings if it has
+    none.
+    """
     reach = np.where(domain.bounded, np.inf, 2 * start.spread)
     return np.maximum(domain.low, start.mean - reach), np.minimum(domain.high, start.mean + reach)
 
 
 def cell_box(domain: Domain, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Half a level wider, so that in an even draw the end values are as likely as the others."""
+    """Widen a box by half a level, so that a uniform draw rounds to an end value as often as to any other."""
     return low - 0.5 * domain.is_whole, high + 0.5 * domain.is_whole

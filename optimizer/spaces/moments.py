@@ -1,8 +1,9 @@
-"""A distribution's mean and spread, between coordinates and what users see.
+"""Converts a search distribution's mean and standard deviations between coordinates and the user's form.
 
-For users a mean is a point whose integers need not be whole; a choice is the nearest one. A standard
-deviation has the same form, and is in the variable's own unit: in natural logarithms for a log range,
-and in positions for a choice.
+For users, a mean is a point whose integers need not be whole, and whose choices are the nearest ones. A
+standard deviation has the same form, and is in the variable's own unit: in natural logarithms for a log
+range, and in positions for a choice. Ask/tell reports them so, and traces read them so from a user's
+optimizer.
 """
 
 import math
@@ -18,7 +19,7 @@ from optimizer.spaces.variables import Choice
 
 
 def mean_point(codec: Codec, mean: Floats, nearest: Floats) -> Point:
-    """`nearest` has the numbers of the legal point nearest to `mean`, which is in coordinates."""
+    """Return a mean in the user's form, given its coordinates and the numbers of the `nearest` legal point."""
     values = codec.values(codec.point(nearest))
     for axis, coordinate in zip(codec.domain.axes, mean.tolist(), strict=True):
         number = (
@@ -34,7 +35,7 @@ def mean_point(codec: Codec, mean: Floats, nearest: Floats) -> Point:
 
 
 def mean_numbers(domain: Domain, mean: Floats) -> Floats:
-    """A mean as one number for each variable. The inverse of `coordinates_of_mean`."""
+    """Return a mean as one number for each variable. This is the inverse of `coordinates_of_mean`."""
     axes = domain.axes
     numbers = domain.template.copy()
     on_lattice = (axes["origin"] + mean * axes["stride"]) / axes["divisor"]
@@ -47,7 +48,9 @@ def std_point(codec: Codec, std: Floats) -> Point:
 
 
 def covariance(codec: Codec, std: Floats, root: Matrix | None) -> Matrix:
-    """With the correlations of rootᵀ·root, or with none."""
+    """Return the covariance matrix with these standard deviations, and the correlations of rootᵀ·root if it
+    is given.
+    """
     domain = codec.domain
     own = std_numbers(codec, std)
     correlation = np.eye(len(own))
@@ -60,7 +63,7 @@ def covariance(codec: Codec, std: Floats, root: Matrix | None) -> Matrix:
 
 
 def read_numbers(codec: Codec, mean: Any) -> Floats:
-    """Of a mean that a user's optimizer shows. What cannot be read is NaN."""
+    """Return the numbers of the mean that a user's optimizer reports, with NaN for what cannot be read."""
     numbers = [
         codec.number(j, value) if isinstance(codec.variables[j], Choice) else value
         for j, value in enumerate(_values(codec, mean))
@@ -76,7 +79,7 @@ def coordinates_of_mean(domain: Domain, numbers: Floats) -> Floats:
 
 
 def read_std(codec: Codec, std: Any) -> Floats:
-    """In coordinates. One number stands for all the variables."""
+    """Return the standard deviations that a user's optimizer reports, in coordinates. One number stands for all."""
     values = [std] * len(codec.variables) if is_number(std) else _values(codec, std)
     own = np.array([value if is_number(value) else np.nan for value in values], float)
     return own[codec.domain.axes["position"]] / _units(codec.domain)

@@ -1,4 +1,7 @@
-"""Optuna's distributions as our variables. A value's number here is its internal representation there."""
+"""Converts Optuna's distributions to marginlab's variables, for `optuna_sampler`.
+
+A value's number here is what Optuna calls its internal representation.
+"""
 
 import math
 from collections import defaultdict, deque
@@ -16,13 +19,13 @@ _SETTLED = 5  # trials in a row with one range, after which the earlier ranges a
 
 
 class Ranges:
-    """Every parameter that some trial has had, with a range that holds those of its trials."""
+    """Every parameter that some trial has had, with a range that covers those of its recent trials."""
 
     def __init__(self) -> None:
         self.current: Distributions = {}
         self._latest: dict[str, deque[BaseDistribution]] = defaultdict(_window)
 
-    def note(self, distributions: Mapping[str, BaseDistribution]) -> None:
+    def add(self, distributions: Mapping[str, BaseDistribution]) -> None:
         for name, new in distributions.items():
             (latest := self._latest[name]).append(new)
             self.current[name] = new if latest.count(new) == len(latest) else _hull(self.current[name], new)
@@ -33,6 +36,7 @@ def _window() -> deque[BaseDistribution]:
 
 
 def _hull(old: Any, new: Any) -> BaseDistribution:
+    """Return the narrowest distribution that covers both, or the new one if they are of different kinds."""
     if type(old) is not type(new) or isinstance(new, CategoricalDistribution) or old.log != new.log:
         return new
     step = new.step
@@ -42,7 +46,7 @@ def _hull(old: Any, new: Any) -> BaseDistribution:
 
 
 def is_searchable(distribution: BaseDistribution) -> bool:
-    """Not if it has one value, or a range past our limits, such as that of a 64-bit seed."""
+    """Return whether a distribution has several values, and a range within our limits, unlike a 64-bit seed's."""
     try:
         variable_of(distribution).axis()
     except InputError:
@@ -58,7 +62,7 @@ def variable_of(distribution: Any) -> Variable:
 
 
 def number_of(distribution: Any, value: Any) -> float | None:
-    """None if the value is out of its range."""
+    """Return a value's internal representation, or None if it is out of the distribution's range."""
     try:
         number = distribution.to_internal_repr(value)
     except ValueError:

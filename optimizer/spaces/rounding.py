@@ -1,4 +1,4 @@
-"""Finding the point that a user means, when its reals have lost digits on the way through a text file."""
+"""Finds the pending point that a user means in `tell`, when its reals have lost digits in a text file."""
 
 from decimal import Decimal
 from typing import Any
@@ -14,20 +14,21 @@ _HALF = 0.51  # of the last digit, with room for the error of parsing
 
 
 def originals_of(codec: Codec, point: Point, candidates: list[Floats]) -> list[Floats]:
-    """The distinct candidates that this point can be a rounded copy of."""
+    """Return the distinct candidates that this point can be a rounded copy of."""
     try:
         values = codec.values(point)
     except InputError:
         return []
     distinct = {numbers.tobytes(): numbers for numbers in candidates}.values()
     near = [numbers for numbers in distinct if _fits(codec, values, numbers, FEWEST_DIGITS, FEWEST_DIGITS)]
-    # The probes of a finite difference are closer than that, so then the digits that it shows must decide.
+    # The probes of a finite difference agree in six digits, so among several matches all the given digits
+    # must decide.
     digits, decimals = _precision(values)
     return [numbers for numbers in near if _fits(codec, values, numbers, digits, decimals)] or near
 
 
 def _fits(codec: Codec, values: list[Any], numbers: Floats, digits: int, decimals: int) -> bool:
-    """Whether each value is the candidate's, to so many significant digits or so many decimal places."""
+    """Return whether each value equals the candidate's, to so many significant digits or decimal places."""
     for j, (told, own) in enumerate(zip(values, codec.values(codec.point(numbers)), strict=True)):
         if codec.number(j, told) == numbers[j]:
             continue
@@ -40,7 +41,7 @@ def _fits(codec: Codec, values: list[Any], numbers: Floats, digits: int, decimal
 
 
 def _precision(values: list[Any]) -> tuple[int, int]:
-    """The most significant digits, and the most decimal places, that any of these values shows."""
+    """Return the most significant digits, and the most decimal places, that any of these values has."""
     shown = [
         Decimal(repr(float(value))).normalize().as_tuple()
         for value in values

@@ -1,4 +1,4 @@
-"""A search space, as users hold it."""
+"""The public `Space`, and the functions by which marginlab's own code reaches its private parts."""
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -25,7 +25,7 @@ else:
 
 
 class Beginning(NamedTuple):
-    """How a run begins, for the space that it hands to a user's optimizer."""
+    """The initial distribution of a run, attached to the space that a user's optimizer receives."""
 
     domain: Domain
     start: Start
@@ -91,7 +91,7 @@ class Space(Generic[PointT]):
         return f"Space({dict(zip(self.names, self.variables, strict=True))!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is worked out from the variables, so that using a space leaves its pickle as it was."""
+        """Leave out what is derived from the variables, so that using a space does not change its pickle."""
         return {name: value for name, value in vars(self).items() if name not in ("_codec", "dim")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -135,7 +135,7 @@ def _kind_of(variable: Variable, axis: Axis) -> str:
 
 
 def with_start(space: Space, beginning: Beginning) -> Space:
-    """A copy of the space that knows how its run begins."""
+    """Return a copy of the space whose `start` and `spread` are those of a particular run."""
     twin = object.__new__(type(space))
     vars(twin).update(vars(space), _beginning=beginning)
     return twin
@@ -150,12 +150,12 @@ def as_space(space: Any) -> Space:
 
 
 def codec_of(space: Space) -> Codec:
-    """A function and not a property, since it is no part of the public `Space`."""
+    """Return a space's codec. This is a function, so that it stays out of the public interface of `Space`."""
     return space._codec
 
 
 def space_of(codec: Codec) -> Space:
-    """The inverse of `codec_of`."""
+    """Return a space that has this very codec."""
     space = Space(dict(zip(codec.names, codec.variables, strict=True)) if codec.names else codec.variables)
     space._codec = codec
     return space

@@ -1,4 +1,4 @@
-"""Points as JSON has them."""
+"""Converts points to and from JSON data, for journals and stored results."""
 
 import json
 import math
@@ -18,7 +18,7 @@ def jsonable_point(point: Point) -> Any:
 
 
 def numbers_from_json(codec: Codec, content: Any) -> Floats | None:
-    """The inverse of `jsonable_point`, or None if it fits no single point, as when two choices have one text."""
+    """Return the numbers of a stored point, or None unless it matches exactly one point of the space."""
     values = list(content.values()) if isinstance(content, dict) else content
     if len(values) != len(codec.variables):
         return None
@@ -38,7 +38,7 @@ def numbers_from_json(codec: Codec, content: Any) -> Floats | None:
 
 
 def jsonable(value: Any) -> Any:
-    """A choice may be any object. Its text must not hold an address, which differs between runs."""
+    """Return any object as JSON data. Its text never holds a memory address, which would differ between runs."""
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
     if isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value)):

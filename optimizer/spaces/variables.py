@@ -1,4 +1,4 @@
-"""The kinds of variable. Each reduces to an `Axis`, which is all that the optimizers see."""
+"""The public kinds of variable. Each reduces to an `Axis`, which is all that the optimizers see of it."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ LARGEST_REAL = 1e250  # leaves room for a step to overshoot without overflow
 
 
 def plain(value: Any) -> Any:
-    """A NumPy scalar as Python's own. A short float is read as it prints, so float32's 0.1 is 0.1."""
+    """Convert a NumPy scalar to Python's own type. A short float is read as it prints, so float32's 0.1 is 0.1."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, np.floating) and not isinstance(value, float):
@@ -58,7 +58,7 @@ class Axis:
         return (number * self.divisor - self.origin) / self.stride
 
     def legal(self, number: Any) -> float | None:
-        """`number` freed of rounding errors, or None if the axis does not hold it."""
+        """Return `number` without its rounding error, or None if it is not a value of this axis."""
         number = plain(number)
         if not isinstance(number, float | int) or not -LARGEST_REAL <= number <= LARGEST_REAL:
             return None
@@ -71,17 +71,18 @@ class Axis:
 
 
 class Variable(ABC):
-    """Variables are checked when they join a `Space`, which can name them in the error."""
+    """The base class of variables. They are checked when they join a `Space`, which can name them in the error."""
 
     @abstractmethod
     def axis(self) -> Axis: ...
 
     @abstractmethod
     def value(self, number: float) -> Any:
-        """The plain Python value for a number on the axis."""
+        """Return the plain Python value for a number on the axis."""
 
 
 def _lattice(low: float, high: float, step: float, log: bool) -> Axis:
+    """Return the axis of the values low, low + step, … up to `high`."""
     if not is_number(step) or not 0 < step < math.inf:
         raise InputError(f"step must be a positive number, not {step!r}")
     # Through their decimal form, since 0.1 is meant as a tenth.
@@ -233,6 +234,7 @@ class Choice(Variable):
         return self.values[int(number)]
 
     def position(self, value: Any) -> int | None:
+        """Return the index of a value in the list, or None if it is not there."""
         value = plain(value)
         # Identity first and then the type, so that 1 is told from True and from 1.0.
         matches = [i for i, known in enumerate(self.values) if known is value]
@@ -244,7 +246,7 @@ class Choice(Variable):
 
 
 def _equal(one: Any, other: Any) -> bool:
-    """Of any two objects: arrays compare by element, and nested tuples make no array."""
+    """Return whether two arbitrary objects are equal, with sequences and arrays compared by element."""
     if isinstance(one, tuple | list) and isinstance(other, tuple | list):
         return len(one) == len(other) and all(map(_equal, one, other))
     try:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from optimizer.driver import worker_process
-from optimizer.driver.pools import Task
+from optimizer.driver.pools import EvaluationFuture
 from optimizer.errors import InputError
 from optimizer.processes.cores import usable_cores
 from orchestrator.execution import cluster, ray_setup
@@ -39,7 +39,7 @@ class RayExecutor(Executor):
         if self._is_shut:
             raise RuntimeError("the executor has been shut down")
         code = code_of(functools.partial(function, *args, **keywords), name_of(function, "the function"))
-        task = Task()
+        task = EvaluationFuture()
         stream = self._cluster.call(_call, code, sys.argv)
         self._unfinished.add(task)
         task.add_done_callback(functools.partial(self._forget, stream))
@@ -54,7 +54,7 @@ class RayExecutor(Executor):
             elif wait:
                 futures.wait([future])
 
-    def _follow(self, task: Task, stream: Any) -> None:
+    def _follow(self, task: EvaluationFuture, stream: Any) -> None:
         def wait_for_the_result() -> Any:
             self._cluster.next_message(stream)
             task.began = time.monotonic()

@@ -134,7 +134,7 @@ def test_old_folders_are_pruned_and_nothing_else(root):
 @pytest.mark.parametrize("has_flock", [True, False])
 def test_of_many_that_find_the_cache_cold_one_compiles(root, monkeypatch, has_flock):
     def load(_):
-        entry = cache.Entry(formula_value, "a signature", "a machine")
+        entry = cache.CacheFile(formula_value, "a signature", "a machine")
         with entry.read_or_claim() as content:
             if not content:
                 time.sleep(0.3)

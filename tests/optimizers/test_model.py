@@ -9,7 +9,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from optimizer import Binary, Categorical, Integer, Real, Space, create, minimize
-from optimizer.auto.stages.surrogate.gaussian_process import Kernel, Process
+from optimizer.auto.stages.surrogate.gaussian_process import GaussianProcess, MaternKernel
 
 SPACE = Space([Real(-3, 5), Real(-3, 5), Integer(-9, 20), Categorical([4, 0, 2])])
 
@@ -23,10 +23,10 @@ def typical_best(objective, budget=80, space=SPACE, judge=bowl, **options):
 
 
 def test_the_process_predicts_as_scikit_learns_and_climbs_its_likelihood():
-    rng, kernel = np.random.default_rng(0), Kernel(3, 3)
+    rng, kernel = np.random.default_rng(0), MaternKernel(3, 3)
     points, new = rng.random((20, 3)), rng.random((5, 3))
     values = np.sin(9 * points[:, :1]) + points[:, 1:2]
-    process = Process(kernel, points)
+    process = GaussianProcess(kernel, points)
     process.fit(values, variances := process.variances(values))
     scale, theirs = math.sqrt(variances[0]), Matern(kernel.lengths, nu=2.5) + WhiteKernel(kernel.noise)
     oracle = GaussianProcessRegressor(theirs, optimizer=None).fit(points, values / scale)

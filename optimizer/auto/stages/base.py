@@ -1,7 +1,9 @@
-"""What a stage of `auto` provides, and what it may use.
+"""The interface of a stage of `auto` (`Stage`), and the services that a stage may use (`Host`).
 
-A *compiled* stage has a `Kernel`, and exactly one of those is current at any time. A stage in Python runs
-on top of it: it is asked first, and while it waits for results the stages below it fill the idle workers.
+A *compiled* stage has a `Kernel`, and exactly one such stage is current at any time. A stage in Python runs
+on top of it. It is asked first, and while it waits for results, the stages below it keep the workers busy.
+
+Step sizes are in *spreads*: multiples of each variable's standard deviation at the start of the run.
 """
 
 import logging
@@ -28,7 +30,7 @@ log = logging.getLogger(__name__)
 
 @struct
 class Kernel:
-    """A stage's compiled steps, for one candidate at a time. Those that return a truth value say if it is done."""
+    """A stage's compiled steps, for one candidate at a time. `learn` and `inject` return whether it is done."""
 
     # Write the next candidate.
     propose: Callable[[Domain, Rng, Floats], None]
@@ -40,7 +42,7 @@ class Kernel:
 
 
 def kernel_of(state: Any) -> Kernel:
-    """The kernel whose steps are the functions of those names in the module that declares this struct."""
+    """Bind a stage's state to the four step functions of the module that declares the state's class."""
     module = sys.modules[type(state).__module__]
     return Kernel(**{name: Bound(getattr(module, name), state) for name in Kernel.FIELDS})  # type: ignore[attr-defined]
 
@@ -54,14 +56,14 @@ def warn_of_noise() -> None:
 
 @dataclass(frozen=True)
 class Handover:
-    """What one stage passes to the next. Each changes what it has found out, and passes the rest on."""
+    """What one stage passes to the next. A stage replaces the fields that it knows better, and keeps the rest."""
 
     point: Floats  # where to go on from
     fitness: float = math.nan  # of that point, if it has been evaluated
     factor: Matrix | None = None  # an upper triangular root of the covariance there, in units of the spread
-    step_sizes: Floats | None = None  # or else the standard deviation of each coordinate, likewise
-    has_improved: bool = False  # on the point that the stage was given
-    is_polished: bool = False  # gradient steps on its reals have been tried, or are of no use
+    step_sizes: Floats | None = None  # or else each coordinate's standard deviation, in spreads
+    has_improved: bool = False  # the stage found a better point than it was given
+    is_polished: bool = False  # gradient steps have been tried at this point, or are of no use
 
     optimum: Floats | None = None  # the best point at which a local search has ended
     optimum_fitness: float = math.inf
@@ -76,13 +78,13 @@ class Handover:
     difference: float | None = None
 
     def at(self, point: Floats, fitness: float = math.nan) -> "Handover":
-        """This handover at another point, of which nothing more is known."""
+        """Return a copy for another point, without the covariance and step sizes of this one."""
         return replace(
             self, point=point.copy(), fitness=fitness, factor=None, step_sizes=None, is_polished=False
         )
 
     def ending_at(self, point: Floats, fitness: float) -> "Handover":
-        """The handover of a local search that has ended at this point."""
+        """Return the handover of a local search that has ended at this point."""
         ended = replace(self.at(point, fitness), has_improved=fitness < self.fitness)
         if fitness < self.optimum_fitness:
             return replace(ended, optimum=ended.point, optimum_fitness=fitness)
@@ -105,13 +107,13 @@ class Host(Protocol):
         """Make a point a candidate, whose result goes to `stage.tell` with this detail."""
 
     def is_new(self, point: Floats) -> bool:
-        """Whether a point is neither evaluated nor pending."""
+        """Return whether a point is neither evaluated nor pending."""
 
     def repaired(self, point: Floats) -> Floats:
-        """A point nearby that meets the known constraints, or else this very one."""
+        """Return a nearby point that meets the known constraints, or `point` itself if there is none."""
 
     def draw(self) -> Candidate:
-        """The next candidate of the current kernel."""
+        """Return the next candidate of the current kernel."""
 
     def feed(self, candidate: Candidate, evaluation: Evaluation) -> None:
         """Give the current kernel the result of one of its candidates."""
@@ -121,71 +123,80 @@ class Host(Protocol):
 
 
 class Stage:
-    """One search strategy. It is made once for a run, and may be started many times."""
+    """One search strategy of `auto`. It is made once for a run, and may be started many times."""
 
     kernel: Kernel | None = None
-    calls: tuple[Any, ...] = ()  # the compiled functions that its Python calls
+    calls: tuple[Any, ...] = ()  # the compiled functions that it calls from Python
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
         self.domain = setting.domain
-        self.handover = Handover(setting.start.mean)  # that it was last started with
+        self.handover = Handover(setting.start.mean)  # of its latest start
         self.starts = 0
 
     def start(self, handover: Handover, host: Host | None = None) -> None:
-        """Begin anew. Only a stage in Python gets the host, here and in `finish`."""
+        """Start a new search from a handover. Only a stage in Python gets the host, here and in `finish`."""
         self.handover = handover
         self.starts += 1
 
     def ask(self, host: Host) -> Candidate | None:
-        """One more candidate, or None while it waits for results."""
+        """Return one more candidate, or None while the stage waits for results."""
         return host.draw()
 
     def detail(self) -> Any:
-        """What a compiled stage must remember of the candidate that its kernel has just drawn."""
+        """Return what a compiled stage needs in `tell` to learn from the candidate that its kernel has just
+        drawn.
+        """
         return None
 
     def tell(self, host: Host, candidate: Candidate, detail: Any, evaluation: Evaluation) -> None:
-        """Take the result of a candidate that it has asked for since its last start."""
+        """Learn from the result of a candidate that this stage has proposed since its last start."""
         host.feed(candidate, evaluation)
 
     def observe(self, host: Host, sample: Sample, is_own: bool, is_probe: bool) -> None:
-        """See any result that comes in while a stage in Python runs. A probe is a point of a finite difference."""
+        """Receive every result, whoever proposed it, while this stage in Python runs.
+
+        A probe is a point that was evaluated for a finite difference.
+        """
 
     @property
     def is_done(self) -> bool:
-        """Whether a stage in Python has ended. A kernel says that itself."""
+        """Whether a stage in Python has ended. A compiled stage reports that through its kernel."""
         return False
 
     @property
     def takes_injections(self) -> bool:
-        """Whether a compiled stage wants to hear of better points that others find."""
+        """Whether a compiled stage is given the better points that other stages find."""
         return True
 
     def finish(self, handover: Handover, host: Host | None = None) -> Handover:
-        """Add what it has found to a handover: its own, or for a stage in Python one with the best point of all."""
+        """Add what the stage has found to a handover.
+
+        A compiled stage gets the handover that it started with, and a stage in Python gets one at the best
+        point so far.
+        """
         return handover
 
     def resume(self, handover: Handover) -> None:
-        """Learn from a stage on top of this one that has ended."""
+        """Learn from the handover of a stage that ran on top of this one and has ended."""
 
     @property
     def awaits_polish(self) -> bool:
-        """Whether its discrete variables have settled, and a stage in Python should now optimize the reals."""
+        """Whether the discrete variables have settled, so that the SQP should now optimize the continuous ones."""
         return False
 
     def hand_over(self, handover: Handover) -> Handover:
-        """Add its step sizes for that stage. It then awaits no polish until it has settled anew."""
+        """Add this stage's step sizes to the SQP's handover, and clear `awaits_polish` until it settles again."""
         return replace(handover, step_sizes=self.step_sizes())
 
     def step_sizes(self) -> Floats | None:
-        """How far it is looking along each coordinate, in spreads. Traces show those of a stage in Python."""
+        """Return the step size along each coordinate, in spreads, if the stage has any."""
         return None
 
     def recommendation(self) -> Floats | None:
-        """The point that it takes to be the best under noise, if that is not simply the one with the best value."""
+        """Return the stage's estimate of the optimum under noise, or None to use the point with the best value."""
         return None
 
     def root_of_covariance(self) -> Matrix | None:
-        """A matrix U such that UᵀU has the correlations of its distribution, if there are any."""
+        """Return a matrix U such that UᵀU has the correlations of the stage's distribution, if there are any."""
         return None

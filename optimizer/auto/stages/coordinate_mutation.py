@@ -1,7 +1,7 @@
-"""Large mutations of the best local optimum, in one variable at a time.
+"""The stage of `auto` that mutates the best local optimum by large steps, in one variable at a time.
 
-A (1+1)'s steps are too short by its end, and a population moves all variables at once. Neither finds the next
-valley along a single variable, and on a separable function that is all it takes.
+The steps of a converged (1+1)-CMA-ES are too short to reach the next valley, and a population moves all
+variables at once. On a separable function, a long step along a single variable is all that it takes.
 """
 
 from dataclasses import replace
@@ -17,11 +17,14 @@ from optimizer.engine.protocol import Distribution, Setting
 from optimizer.engine.random import Rng, below, uniform
 from optimizer.spaces.domain import Domain
 
-# A step is log-uniform between these, in spreads.
+# A step's length is log-uniform between these multiples of the variable's spread (its initial standard
+# deviation).
 SHORTEST = 0.125
 LONGEST = 2.5
-REAL_SHARE = 0.4  # of the mutations, on top of their even share; a real has more places to try
-# It ends after so many mutations without a gain, for each variable, and more for each doubling of the population.
+# This share of the mutations is reserved for continuous variables, which have more values to try.
+REAL_SHARE = 0.4
+# The stage ends after `PATIENCE` mutations per variable without a gain, plus `MORE_PATIENCE` for each
+# doubling of the last population.
 PATIENCE = 15
 MORE_PATIENCE = 5
 NEXT_STEP_SIZE = 0.03  # of the local search that follows a gain, in spreads
@@ -33,7 +36,7 @@ class State:
     spread: Floats
     best_f: float = 0.0
     patience: int = 0
-    left: int = 0  # of that patience
+    left: int = 0  # mutations until the stage ends
 
 
 class CoordinateMutation(Stage):
@@ -61,16 +64,15 @@ class CoordinateMutation(Stage):
 @compiled
 def propose(s: State, domain: Domain, rng: Rng, point: Floats) -> None:
     copy(s.best, point)
-    j = int(
-        below(rng, domain.n_continuous if domain.n_continuous and uniform(rng) < REAL_SHARE else domain.dim)
-    )
+    is_reserved = domain.n_continuous > 0 and uniform(rng) < REAL_SHARE
+    j = int(below(rng, domain.n_continuous if is_reserved else domain.dim))
     if j >= domain.n_ordered:
         point[j] = below(rng, domain.high[j] + 1)
         return
-    cell = 0.5 * level_width(domain.axes[j], point[j]) if j >= domain.n_continuous else 0.0
-    step = cell + s.spread[j] * LONGEST * (SHORTEST / LONGEST) ** uniform(rng)
+    half_level = 0.5 * level_width(domain.axes[j], point[j]) if j >= domain.n_continuous else 0.0
+    step = half_level + s.spread[j] * LONGEST * (SHORTEST / LONGEST) ** uniform(rng)
     step = step if uniform(rng) < 0.5 else -step
-    is_inside = domain.low[j] - cell < point[j] + step < domain.high[j] + cell
+    is_inside = domain.low[j] - half_level < point[j] + step < domain.high[j] + half_level
     point[j] = nearest(domain, j, point[j] + step if is_inside else point[j] - step)
 
 
@@ -92,7 +94,7 @@ def inject(s: State, domain: Domain, point: Floats, f: float) -> bool:
 
 @compiled
 def describe(s: State, domain: Domain, out: Distribution) -> None:
-    """The step size is the median length of a mutation."""
+    """Report the best point as the mean, and the median length of a mutation as the step size."""
     copy(s.best, out.mean)
     out.f_mean = s.best_f
     out.sigma = (SHORTEST * LONGEST) ** 0.5

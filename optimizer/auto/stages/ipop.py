@@ -1,14 +1,15 @@
-"""Restarts of a CMA-ES with a population that doubles each time (IPOP; Auger and Hansen, CEC 2005).
+"""The stage of `auto` that restarts a CMA-ES with a doubling population (IPOP; Auger and Hansen, CEC 2005).
 
-It rounds one coordinate at a time, and learns from the rounded points.
-The distribution is N(m, UᵀU) with U upper triangular, and the lattice comes before the reals. So
-row k of U says how far coordinate k strays, given those before it, and how the later ones follow.
-Each coordinate is rounded before the later ones follow it. They thus make up for the rounding, and
-a candidate stays inside a narrow valley that runs obliquely through the lattice. The margin is a
-floor on U's diagonal, which widens the whole row: a forced step follows the valley too.
+It rounds one coordinate at a time, and learns from the rounded points. The distribution is N(m, UᵀU) with U
+upper triangular, and with the integer coordinates before the continuous ones. So row k of U says how far
+coordinate k deviates, given those before it, and how the later ones follow. Each coordinate is rounded before
+the later ones follow it. They thus compensate for the rounding, and a candidate stays inside a narrow valley
+that runs obliquely through the integer lattice. The margin is a lower bound on U's diagonal that scales the
+whole row, so a step that it forces follows the valley too.
 
-The update is the CMA-ES's, applied where the distribution is N(0, I), with one evolution path.
-Candidates come in mirrored pairs. A result that comes late counts as one of the current generation.
+The update is the CMA-ES's, applied in the coordinates where the distribution is N(0, I), with one evolution
+path. Candidates come in mirrored pairs. A result that comes late counts as one of the current generation. A
+*spread* is a variable's standard deviation at the start of the run.
 """
 
 import functools
@@ -33,21 +34,22 @@ from optimizer.options import Options
 from optimizer.spaces.domain import Domain, restart_box
 
 MOST_DOUBLINGS = 4  # and then the population starts small again
-# Mirrored pairs bias the step size downwards (Auger, Brockhoff and Hansen, GECCO 2011). That is quicker, but ends too
-# early on terraces. So where no margin holds it up, the population with this many doublings goes without them.
-UNMIRRORED = 2
+# Mirrored pairs bias the step size downwards (Auger, Brockhoff and Hansen, GECCO 2011). That converges
+# faster, but too early on step functions. So on a continuous problem, which has no margin to hold the step
+# size up, the population with this many doublings is not mirrored.
+UNMIRRORED_DOUBLINGS = 2
 INITIAL_STD = 1.5  # in spreads
-FASTER = 1.4  # times the tutorial's rank-μ rate
-LONGEST_STEP = 9.0  # in standard deviations; being put back inside a bound can be far longer
+RANK_MU_FACTOR = 1.4  # times the rank-μ learning rate of Hansen's CMA-ES tutorial
+LONGEST_STEP = 9.0  # in standard deviations; clipping to a bound can give far longer steps
 
 _RATES = columns(size=int, **dict.fromkeys(generation.constants(1, 4)[1], float))
 
 
 @struct
 class State:
-    sequential: bool
+    sequential: bool  # later coordinates follow the rounded step, and not the drawn one
     polish: bool  # a local search follows, so it need not converge
-    mirroring: bool
+    mirroring: bool = False
     is_endless: bool  # it ends only if its distribution degenerates, and ignores injected points
     alpha: float
     least_std: float
@@ -55,37 +57,39 @@ class State:
     weights: Matrix
 
     doublings: int = 0
-    has_refuge: bool = False
+    has_feasible_point: bool = False
     is_overtaken: bool = False  # by an injected point
     told: int = 0  # candidates of this generation that have their value
     mirror_next: bool = False
     best_f: float = math.nan
     since_gain: int = 0  # in generations
     since_discrete_gain: int = 0
-    order: Integers  # the coordinate in each place of m, U and the path
-    spread: Floats  # the unit of each place
-    widening: Floats  # of every other population, in case a tiny start gave the wrong scale
+    order: Integers  # the domain's coordinate at each index of m, U and the path
+    spread: Floats  # the unit at each index
+    widening: Floats  # scales every second population, in case the initial spread was far too small
     mean: Floats  # m
     factor: Matrix  # U, in units of the spread
     path: Floats
-    chances: Matrix  # a row for each categorical
-    even_chances: Matrix
+    probabilities: Matrix  # a row for each categorical
+    uniform_probabilities: Matrix
     z: Matrix  # this and the next four have a row for each candidate
     points: Matrix
     values: Floats
     coefficients: Floats  # its weight in the update of U
     ranking: Integers
     best: Floats
-    refuge: Floats  # a feasible point to retreat to, if `has_refuge`
+    feasible_point: Floats  # to move towards when a whole generation is infeasible
     change: Matrix  # this and the rest are scratch space
     change_factor: Matrix
-    shift: Floats  # of each place, by the draws before it
+    shift: Floats  # of each coordinate, caused by the draws before it
     noise: Floats  # as drawn, before rounding
     step: Floats  # of the mean, where the distribution is N(0, I)
     move: Floats  # the same, in spreads
 
 
 class Ipop(Stage):
+    """The Python side of the stage, which starts each population and reads its result."""
+
     def __init__(self, setting: Setting, is_endless: bool = False) -> None:
         super().__init__(setting)
         self.calls = (_restart, _correct_margin, uniform)
@@ -100,13 +104,13 @@ class Ipop(Stage):
         entry_point(_restart)(s, self.domain, handover.point, handover.restarts - 1)
         s.polish &= not handover.is_nonsmooth
         s.is_overtaken = False
-        s.has_refuge = handover.restarts > 1 and handover.optimum_fitness < INFEASIBLE
+        s.has_feasible_point = handover.restarts > 1 and handover.optimum_fitness < INFEASIBLE
         if handover.optimum is not None:
-            s.refuge = handover.optimum
+            s.feasible_point = handover.optimum
         # With a population this large, a result is seldom more than one generation late.
         s.doublings = max(s.doublings, int(np.sum(s.rates["size"][:-1] < handover.delay)))
         is_continuous = self.domain.n_continuous == self.domain.dim
-        goes_without = is_continuous and s.doublings == UNMIRRORED and not s.is_endless
+        goes_without = is_continuous and s.doublings == UNMIRRORED_DOUBLINGS and not s.is_endless
         s.mirroring = self.setting.options["without"] != "mirroring" and not goes_without
 
     @property
@@ -120,7 +124,7 @@ class Ipop(Stage):
         s = self._state
         mean = np.empty(self.domain.dim)
         mean[s.order] = s.mean[: self.domain.n_ordered]
-        mean[self.domain.n_ordered :] = [chances.argmax() for chances in s.chances]
+        mean[self.domain.n_ordered :] = [probabilities.argmax() for probabilities in s.probabilities]
         return mean
 
     def double(self) -> None:
@@ -146,11 +150,16 @@ class Ipop(Stage):
 
     @property
     def takes_injections(self) -> bool:
-        """Under constraints, local searches find better points all the time, and each would end the population."""
+        """False under constraints, where local searches keep finding better points that would each end the
+        population.
+        """
         return not self.handover.has_met_constraints
 
     def finish(self, handover: Handover, host: Host | None = None) -> Handover:
-        """The covariance that it hands over has the reals as they vary on one lattice point, and each lattice scale."""
+        """Hand over the best point and a covariance for a local search.
+
+        It has the continuous variables' covariance given the integers, and each integer's own variance.
+        """
         s = self._state
         n = self.domain.n_ordered
         lattice = n - self.domain.n_continuous
@@ -170,7 +179,7 @@ class Ipop(Stage):
 
 
 def at_a_random_point(setting: Setting, rng: Rng) -> Floats:
-    """A centre for a restart: anywhere between two bounds, or else near the start."""
+    """Draw the centre of a restart: uniformly between a variable's bounds, or near the start if it has none."""
     n = setting.domain.n_ordered
     low, high = restart_box(setting.domain, setting.start)
     point = np.zeros(setting.domain.dim)
@@ -179,13 +188,14 @@ def at_a_random_point(setting: Setting, rng: Rng) -> Floats:
 
 
 @functools.cache
-def _tables(n: int, dim: int, most_doublings: int) -> tuple[Any, Matrix]:
+def _strategy_parameters(n: int, dim: int, most_doublings: int) -> tuple[Any, Matrix]:
+    """Return the learning rates and the recombination weights, with a row for each population size."""
     smallest = 2 * round(3.5 + 2.25 * math.log(dim))
     sizes = [smallest << doublings for doublings in range(most_doublings + 1)]
     rates = []
     weights = np.zeros((len(sizes), sizes[-1]))
     for row, size in zip(weights, sizes, strict=True):
-        row[:size], constants = generation.constants(n, size, FASTER)
+        row[:size], constants = generation.constants(n, size, RANK_MU_FACTOR)
         rates.append((size, *constants.values()))
     return np.array(rates, _RATES), weights
 
@@ -199,18 +209,17 @@ def _begin(domain: Domain, spread: Floats, options: Options, is_endless: bool) -
     doublings = (
         MOST_DOUBLINGS if size > 5 or is_endless else min(max(1 + domain.n_continuous, 2), MOST_DOUBLINGS)
     )
-    rates, weights = _tables(max(n, 1), size, doublings)
+    rates, weights = _strategy_parameters(max(n, 1), size, doublings)
     most = weights.shape[1]
     width = linalg.padded(n)
     alpha = min(3 / (size + discrete), 1 / 3)
     order = np.array([*range(domain.n_continuous, n), *range(domain.n_continuous)], np.int64)
     mean, path, shift, noise, step, move = np.zeros((6, width))
     factor, change, change_factor = np.zeros((3, width, width))
-    chances = generation.even_chances(domain)
+    probabilities = generation.uniform_probabilities(domain)
     return State(
         sequential=without != "sequential-rounding",
         polish=without != "polish",
-        mirroring=without != "mirroring",
         is_endless=is_endless,
         alpha=alpha,
         least_std=min(0.25, 0.5 / margin.tail_quantile(alpha / 2)),
@@ -222,15 +231,15 @@ def _begin(domain: Domain, spread: Floats, options: Options, is_endless: bool) -
         mean=mean,
         factor=factor,
         path=path,
-        chances=chances,
-        even_chances=chances.copy(),
+        probabilities=probabilities,
+        uniform_probabilities=probabilities.copy(),
         z=np.zeros((most, width)),
         points=np.zeros((most, domain.dim)),
         values=np.zeros(most),
         coefficients=np.zeros(most),
         ranking=np.zeros(most, np.int64),
         best=np.zeros(domain.dim),
-        refuge=np.zeros(domain.dim),
+        feasible_point=np.zeros(domain.dim),
         change=change,
         change_factor=change_factor,
         shift=shift,
@@ -251,8 +260,8 @@ def _restart(s: State, domain: Domain, centre: Floats, restarts: int) -> None:
         s.mean[k] = centre[s.order[k]]
         s.path[k] = 0.0
         s.factor[k, k] *= s.widening[k] if restarts % 2 == 0 else 1.0
-    for row in range(len(s.chances)):
-        copy(s.even_chances[row], s.chances[row])
+    for row in range(len(s.probabilities)):
+        copy(s.uniform_probabilities[row], s.probabilities[row])
     _correct_margin(s, domain)
 
 
@@ -276,7 +285,7 @@ def propose(s: State, domain: Domain, rng: Rng, point: Floats) -> None:
         z[k] = drawn if point[j] == sample else clip((point[j] - centre) / std, -LONGEST_STEP, LONGEST_STEP)
         linalg.add_multiple(shift, s.factor[k], z[k] if s.sequential else drawn, k)
     for j in range(domain.n_ordered, domain.dim):
-        point[j] = generation.draw_category(s.chances[j - domain.n_ordered], domain.high[j], rng)
+        point[j] = generation.draw_category(s.probabilities[j - domain.n_ordered], domain.high[j], rng)
 
 
 @compiled
@@ -300,18 +309,20 @@ def learn(s: State, domain: Domain, point: Floats, f: float, is_repeat: bool) ->
     s.since_gain += 1
     s.since_discrete_gain += 1
     weights = s.weights[s.doublings, : rates.size]
-    generation.adapt_chances(s.chances, domain, weights, s.ranking, s.points, rates.mu_eff, s.alpha)
+    generation.adapt_probabilities(
+        s.probabilities, domain, weights, s.ranking, s.points, rates.mu_eff, s.alpha
+    )
     _adapt_distribution(s, domain.n_ordered, rates, weights)
     _correct_margin(s, domain)
-    is_done = _done(s, domain, rates.size)
-    if s.has_refuge and _is_lost(s):
-        _retreat(s, domain, s.refuge)
+    is_done = _has_ended(s, domain, rates.size)
+    if s.has_feasible_point and _is_all_infeasible(s):
+        _retreat(s, domain, s.feasible_point)
     return is_done
 
 
 @compiled
 def inject(s: State, domain: Domain, point: Floats, f: float) -> bool:
-    """A better point ends the population, so that a local search can go on from there."""
+    """End the population at a better point from elsewhere, so that a local search can continue from there."""
     copy(point, s.best)
     s.best_f = f
     s.is_overtaken = True
@@ -319,13 +330,14 @@ def inject(s: State, domain: Domain, point: Floats, f: float) -> bool:
 
 
 @compiled
-def _is_lost(s: State) -> bool:
-    """Whether a generation has just ended without a feasible value, or a hint of where to find one."""
+def _is_all_infeasible(s: State) -> bool:
+    """Return whether the last generation had no feasible point, and no ranking that leads towards one."""
     return s.told == 0 and INFEASIBLE <= s.values[s.ranking[0]] == s.values[s.ranking[1]]
 
 
 @compiled
 def _retreat(s: State, domain: Domain, centre: Floats) -> None:
+    """Move the mean halfway to `centre`, and narrow the distribution."""
     for k in range(domain.n_ordered):
         s.mean[k] += 0.5 * (centre[s.order[k]] - s.mean[k])
         linalg.scale(s.factor[k], 0.7)
@@ -334,6 +346,7 @@ def _retreat(s: State, domain: Domain, centre: Floats) -> None:
 
 @compiled
 def _adapt_distribution(s: State, n: int, rates: Record, weights: Floats) -> None:
+    """Update the path, the mean, the covariance and the step size from a ranked generation."""
     generation.recombine(weights, s.ranking, s.z, s.step)
     gain = math.sqrt(rates.c_sigma * (2.0 - rates.c_sigma) * rates.mu_eff)
     for k in range(n):
@@ -361,7 +374,7 @@ def _adapt_distribution(s: State, n: int, rates: Record, weights: Floats) -> Non
 
 @compiled
 def _least_std(s: State, domain: Domain, k: int) -> float:
-    """The margin for a lattice coordinate's place, in units of its spread."""
+    """Return the least standard deviation that the margin allows at the integer index k, in spreads."""
     return s.least_std * level_width(domain.axes[s.order[k]], s.mean[k]) / s.spread[k]
 
 
@@ -374,7 +387,8 @@ def _correct_margin(s: State, domain: Domain) -> None:
 
 
 @compiled
-def _done(s: State, domain: Domain, size: int) -> bool:
+def _has_ended(s: State, domain: Domain, size: int) -> bool:
+    """Return whether the population has degenerated, converged or stagnated."""
     narrow = True
     # A local search finishes faster. But a larger population is there for a rugged landscape, so it stays longer.
     enough = 0.1 ** (s.doublings + 1) if s.polish else 1e-9
@@ -391,7 +405,7 @@ def _done(s: State, domain: Domain, size: int) -> bool:
 
 @compiled
 def describe(s: State, domain: Domain, out: Distribution) -> None:
-    """Its step size is the largest standard deviation, in spreads."""
+    """Report the distribution. Its step size is the largest standard deviation, in spreads."""
     copy(s.best, out.mean)
     out.sigma = 0.0 if domain.n_ordered else math.nan
     for k in range(domain.n_ordered):

@@ -1,13 +1,14 @@
-"""One CMA-ES for a noisy objective, which never trusts a single value.
+"""The stage of `auto` for a noisy objective: one CMA-ES that never restarts, and never trusts a single value.
 
 Where noise hides the differences between candidates, a CMA-ES's step size collapses. So each generation also
-evaluates its mean a few times, which gives the noise s and the height h of the candidates above the mean. The
-reals' steps may shrink only while h/s exceeds a least ratio. As in stochastic approximation (Kiefer and
-Wolfowitz, 1952), that ratio falls with the cube root of the evaluations, to balance noise against bias.
+evaluates its mean a few times, which gives the noise's standard deviation s and the height h of the
+candidates' values above the mean's. The continuous steps may shrink only while h/s exceeds a least ratio. As
+in stochastic approximation (Kiefer and Wolfowitz, 1952), that ratio falls with the cube root of the
+evaluations, to balance noise against bias.
 
-While the values stay level, the population doubles now and then (compare Hellwig and Beyer,
-PPSN 2016). The recommendation is the average of the latest means (Polyak and Juditsky, 1992), which is far
-nearer to the optimum than any one of them.
+While the values stay level, the population doubles now and then (compare Hellwig and Beyer, PPSN 2016). The
+recommendation is the average of the latest means (Polyak and Juditsky, 1992), which is far nearer to the
+optimum than any one of them.
 """
 
 import math
@@ -26,15 +27,16 @@ from optimizer.engine.protocol import Setting
 from optimizer.engine.ranking import INFEASIBLE, Evaluation
 
 REPEATS_SHARE = 0.1  # evaluations of the mean, as a share of a generation
-RATIO_SCALE = 50.0  # the least ratio is the cube root of this times the reals squared, over the evaluations,
-MOST_RATIO = 1.5  # and at most this
-SMOOTHING = 0.3  # of the measured ratio
-GAIN = 0.15  # the most by which the logarithm of the step size is corrected in a generation
-
-WINDOW = 16  # generations, within which the median value must fall
-LEAST_FALL = 0.5  # by so much of its interquartile range in a generation, or the population doubles
-LEVEL = 1.0  # generations whose medians are within so much of that range are averaged
-WIDER = 3.0  # than the surrogate's steps
+# The least ratio h/s is min(∛(RATIO_SCALE · continuous variables² / evaluations), MOST_RATIO).
+RATIO_SCALE = 50.0
+MOST_RATIO = 1.5
+SMOOTHING = 0.3  # the rate of the moving averages of h and s
+GAIN = 0.15  # the largest correction of log σ in a generation
+# The population doubles unless the median value falls by `LEAST_FALL` interquartile ranges within `WINDOW` generations.
+WINDOW = 16
+LEAST_FALL = 0.5
+LEVEL = 1.0  # generations are averaged if their medians are within so many interquartile ranges of the latest
+WIDER = 3.0  # the initial steps, as a multiple of the surrogate's
 _MOST_KEPT = 2000  # generations
 
 
@@ -57,7 +59,7 @@ class NoisyPopulation(Ipop):
         self.start(replace(self.handover, restarts=1))
 
     def resume(self, handover: Handover) -> None:
-        """Begin where the surrogate has ended."""
+        """Start from the point and the step sizes with which the surrogate has ended."""
         if handover.step_sizes is not None and not self._generations:
             self.start(replace(handover, restarts=1))
             self.narrow_to(WIDER * handover.step_sizes)
@@ -108,7 +110,9 @@ class NoisyPopulation(Ipop):
         return rounded(self.domain, mean)
 
     def finish(self, handover: Handover, host: Host | None = None) -> Handover:
-        """It ends only if its distribution has degenerated, and then starts again where it is."""
+        """Hand over the current estimate, to restart there. The stage ends only if its distribution has
+        degenerated.
+        """
         point = self.recommendation()
         return handover.at(self.mean if point is None else point)
 
@@ -119,14 +123,17 @@ class NoisyPopulation(Ipop):
         return not earlier - later > LEAST_FALL * self._generations[-1].spread
 
     def _scale(self) -> float:
-        """The logarithm of the reals' standard deviations, on average."""
+        """Return the mean logarithm of the continuous variables' standard deviations."""
         stds = self._state.factor.diagonal()[
             self.domain.n_ordered - self.domain.n_continuous : self.domain.n_ordered
         ]
         return float(np.log(stds).mean()) if len(stds) else 0.0
 
     def _limit_shrinking(self, values: Floats, scale_before: float, evaluations: int) -> None:
-        """Overrule the step size if the candidates with the mean's discrete variables, of these values, are too low."""
+        """Widen the continuous steps again if h/s has fallen below the least ratio.
+
+        `values` are those of the candidates that share the mean's discrete variables.
+        """
         repeats = self._at_the_mean
         self._at_the_mean = []
         if len(repeats) < 2 or len(values) < 2:

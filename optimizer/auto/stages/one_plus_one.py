@@ -1,15 +1,18 @@
-"""The (1+1)-CMA-ES with margin (Watanabe et al., GECCO 2023) as a local search. Its main changes are these.
+"""The main local search of `auto`: the (1+1)-CMA-ES with margin (Watanabe et al., GECCO 2023), modified.
 
-- The margin can fall again. An integer's standard deviation is what σ and C give it or what the margin
-  needs, whichever is more, so neither a past need nor an end value can freeze it.
-- The damping and the learning rates are those for the *free* coordinates, which the margin does not hold.
-  Only those answer to σ and C.
+`methods.elitist` has the published method and the symbols. docs/auto.md lists all changes; these are the main
+ones.
+
+- The margin can fall again. An integer's standard deviation is the larger of what σ and C give it and what
+  the margin needs, so neither an earlier correction nor an end of its range can freeze it.
+- The damping and the learning rates are set for the number of *free* coordinates: those that the margin
+  does not hold. Only they respond to σ and C.
 - A step that fails is tried once more, negated (mirrored sampling; Brockhoff et al., PPSN 2010).
 
-It pauses for gradient steps on the reals whenever its discrete variables have settled on new values.
-It ends when neither the reals nor the discrete variables gain any more, or when it fails the `stagnation` test.
-
-With pending evaluations, a step is judged against the mean that it was drawn around.
+The stage pauses for gradient steps on the continuous variables whenever the discrete ones have settled on new
+values. It ends when no variable gains any more, or when it fails the `stagnation` test. With pending
+evaluations, a step is compared with the mean that it was drawn around. The *loss* of a failed step is its
+value minus the mean's.
 """
 
 import math
@@ -37,12 +40,12 @@ from optimizer.stops import Stop
 
 P_TARGET = 0.25  # above the paper's 2/11, since mirrored steps succeed more often
 FLAT = 1e-12  # a relative change in value that is close to rounding error
-CLOSER = 0.1  # times the least loss so far
+CLOSER = 0.1  # a loss counts as progress if it is below this share of the least loss so far
 SLIGHT = 1e-4  # a relative loss below which σ is small enough
-WIDE = 6.0  # times what the margin needs, from where an integer is pushed against its end value
+WIDE = 6.0  # an integer at an end of its range is pushed outwards from this multiple of its margin on
 FLAT_STEPS = 5  # in a row, after which the reals have converged
-MOST_BLOCKED = 10  # steps that break a constraint, for each variable, after which it only creeps along one
-SETTLING = 4  # steps without a discrete gain, for each variable
+MOST_BLOCKED = 10  # infeasible steps per variable, after which it is taken to creep along a constraint
+SETTLING = 4  # steps per variable without a discrete gain, after which it pauses
 DELAY_RATE = 0.05  # of the moving average of the delay
 
 _PUBLISHED = {option.name: option.default for option in ELITIST.options}
@@ -65,10 +68,10 @@ class State:
     is_polished: bool = False
     free: int = -1  # coordinates that the margin does not hold
     delay: float = 0.0  # how many results come in while a candidate is evaluated
-    was_pinned: bool = False  # some coordinate, at the last correction
+    was_pinned: bool = False  # some integer was at an end of its range at the last correction
     mirror_next: bool = False
-    is_mirrored: bool = False  # the candidate
-    f_parent: float = math.nan  # of the mean that it was drawn around, which may have moved since
+    is_mirrored: bool = False  # the current candidate is a negated step
+    f_parent: float = math.nan  # at the mean that the candidate was drawn around
     least_loss: float = math.inf  # of the failures since the last gain
     since_gain: int = 0
     since_discrete_gain: int = 0
@@ -76,15 +79,17 @@ class State:
 
 
 class _Step(NamedTuple):
-    """What is needed to learn from a candidate whose result comes late."""
+    """What the stage needs to learn from a candidate whose result comes late."""
 
     f_parent: float
-    told: int  # steps, when it was drawn
+    told: int  # results received when it was drawn
     y: Floats
     is_mirrored: bool
 
 
 class OnePlusOne(Stage):
+    """The Python side of the stage, which starts each search and handles pending evaluations."""
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.calls = (_restart,)
@@ -110,7 +115,7 @@ class OnePlusOne(Stage):
         self._to_mirror = []
 
     def resume(self, handover: Handover) -> None:
-        """Its first search takes the step sizes of the surrogate."""
+        """Adopt the surrogate's step sizes, unless this stage has already been restarted."""
         es = self._state.es
         n = self.domain.n_ordered
         self._state.is_polished |= handover.is_rough
@@ -132,7 +137,8 @@ class OnePlusOne(Stage):
         s = self._state
         self._told += 1
         self._has_ended = False
-        # The compiled stage that it would pause for knows neither constraints nor pending evaluations.
+        # The quasi-Newton stage, for which it would pause, can handle neither constraints nor pending
+        # evaluations.
         s.may_pause &= not (host.pending or len(evaluation.constraints))
         s.delay += DELAY_RATE * (self._told - 1 - detail.told - s.delay)
         s.es.y = detail.y
@@ -215,14 +221,17 @@ def _begin(domain: Domain, start: Start, options: Options) -> State:
 
 @compiled
 def _rates(free: int, n: int) -> tuple[float, float, float]:
-    """Table 1's damping, c_c and c_1, for fewer dimensions. C has all N, so it learns as for N/2 at least."""
+    """Return the damping, c_c and c_1 of the paper's Table 1 for `free` dimensions.
+
+    C still has all N dimensions, so its learning rates are those for N/2 at least.
+    """
     learnt = max(free, n / 2, 1.0)
     return 1.0 + max(free, 2) / 2, 2 / (learnt + 2), 2 / (learnt * learnt + 6)
 
 
 @compiled
 def _restart(s: State, domain: Domain, point: Floats, f: float) -> None:
-    """Go on from `point`, with the factor that is in `s.es`. If `f` is NaN, any candidate beats it."""
+    """Restart at `point` with the factor that is in `s.es`. If `f` is NaN, the first candidate replaces the mean."""
     es = s.es
     es.sigma = 1.0
     es.p_succ = P_TARGET
@@ -275,8 +284,8 @@ def learn(s: State, domain: Domain, point: Floats, f: float, is_repeat: bool) ->
         tie = f == es.f_mean and not (better(domain, f, es.mean, f, point) or same(point, es.mean))
         moves = gain or tie
         success = moves or f < s.f_parent
-        _note_progress(s, domain, point, f, gain)
-        # A σ that nothing answers to must not sink out of reach.
+        _update_progress(s, domain, point, f, gain)
+        # While no coordinate is free, failures say nothing about σ, and must not shrink it without limit.
         if s.free > 0 or (not s.only_bits and (success or es.p_succ > es.p_target)):
             elitist.adapt_step_size(es, domain.n_ordered, success)
         if success and s.free > 0:
@@ -331,7 +340,8 @@ def _drop_steps_not_taken(s: State, domain: Domain, point: Floats) -> None:
 
 
 @compiled
-def _note_progress(s: State, domain: Domain, point: Floats, f: float, gain: bool) -> None:
+def _update_progress(s: State, domain: Domain, point: Floats, f: float, gain: bool) -> None:
+    """Update the counters that decide when the search pauses or ends."""
     es = s.es
     s.since_gain += 1
     # While failures come ever closer to the mean's value, σ is still on its way down to the right scale.
@@ -348,11 +358,12 @@ def _note_progress(s: State, domain: Domain, point: Floats, f: float, gain: bool
             s.is_polished = False
             stagnation.restart(s.stagnation)
     if domain.n_continuous and not flat:
-        stagnation.note(s.stagnation, es, domain, point, f)
+        stagnation.update(s.stagnation, es, domain, point, f)
 
 
 @compiled
 def _correct_margin(s: State, domain: Domain) -> None:
+    """Set A so that every discrete variable keeps its margin, and set the rates for the free coordinates."""
     es = s.es
     falling = s.falling_margin
     per_sigma = 1.0 / es.sigma
@@ -373,14 +384,19 @@ def _correct_margin(s: State, domain: Domain) -> None:
         # Only steps that the margin leaves alone can be expected to succeed. Asking for more collapses σ.
         es.p_target = min(P_TARGET, 0.45 * (1.0 - es.alpha) ** (domain.dim - free))
         if s.delay > 0:
-            # The best of several longer steps goes further, and late news must not make σ swing.
+            # With several pending steps the best of longer ones gains more, and delayed results need more
+            # damping.
             es.p_target *= (1.0 + s.delay) ** -0.2
             es.damping += 0.2 * s.delay
 
 
 @compiled
 def _push_wide_integers(es: elitist.Elitist, domain: Domain) -> None:
-    """Half of a wide integer's steps would leave its end value. Like a real, it is pushed against it."""
+    """Shift the samples of a widely distributed integer outwards when its mean is at an end of its range.
+
+    Otherwise half of all steps would move it off that value. Continuous variables on a bound are treated
+    likewise.
+    """
     for j in range(domain.n_continuous, domain.n_ordered):
         es.push[j] = 0.0
         if es.pinned[j]:

@@ -1,4 +1,7 @@
-"""BFGS on the reals, with gradients from finite differences: the SQP of a problem that has only bounds.
+"""The stage of `auto` that runs BFGS on the continuous variables, with gradients from finite differences.
+
+It is the compiled counterpart of the `sqp` stages, for a problem that has only bounds. Compiled code cannot
+suspend a function, so it is a state machine: `Phase` says what the next point is for.
 
 The inverse Hessian is kept as H = UᵀU, and differences are taken along the rows of U (Coope, 1989). In those
 coordinates the model's Hessian is the identity, so one step size suits all directions however ill-conditioned
@@ -40,7 +43,7 @@ FIRST_STEP = 1.0  # the longest along an axis, in spreads
 MOST_RESCALING = 10.0  # of a row of U, by one second difference
 
 MOST_TRIES = 12  # in a line search
-GOOD_ENOUGH = 0.1  # the relative distance from the least of the parabola at which a line search ends
+GOOD_ENOUGH = 0.1  # a line search ends within this relative distance of the parabola's minimum
 LEAST_SHRINKING = 0.1
 MOST_GROWTH = 10.0
 
@@ -53,25 +56,28 @@ MOST_FAILURES = 20  # after which the objective is taken to be rough
 CLEAR_GAIN = 1e-10  # relative to the value
 MOST_ITERATIONS = 200
 MORE_ITERATIONS = 10  # for each real
-NOISE_SHARE = 0.01  # values that differ by so much of a difference, a few roundings apart, have noise
+# Nearly equal points have noise if their values differ by this share of a finite difference.
+NOISE_SHARE = 0.01
 
 
 class Phase(IntEnum):
+    """What the next point is evaluated for."""
+
     AXES = 0  # the first differences of a search
-    FORWARD = 1
+    FORWARD = 1  # differences along the rows of U
     CENTRAL = 2
-    LINE = 3
-    NOISE = 4
+    LINE = 3  # a trial step of the line search
+    NOISE = 4  # repeats at nearly the same point, to detect noise
 
 
 @struct
 class State:
-    """Vectors have an entry for each real. Those along the axes are in the domain's coordinates."""
+    """The state of the search. Vectors have an entry for each continuous variable."""
 
     spread: Floats
     mean: Floats  # the current iterate, with its discrete variables
     f_mean: float = math.nan
-    best: Floats  # of the line search, or at the end of all
+    best: Floats  # the best point of the current line search, and so of the whole stage
     best_f: float = math.nan
     factor: Matrix  # U
     gradient: Floats  # g
@@ -79,7 +85,7 @@ class State:
     direction: Floats  # −Uᵀg
     reach: Floats  # the length of the last step along each axis
     offsets: Matrix  # of the two probes along each row of U
-    rises: Matrix  # of the value, at those
+    rises: Matrix  # the probes' values minus `f_mean`
     repeats: Floats  # the values of points that are all but the same as the mean
     hessian: Matrix  # this and the next are scratch space for `_triangularize`
     root: Matrix
@@ -89,12 +95,12 @@ class State:
     side: int = 0
     length: float = 0.0  # of the trial step, as a multiple of `direction`
     best_length: float = 0.0
-    too_long: float = math.inf  # the shortest trial step that went past the least
+    too_long: float = math.inf  # the shortest trial step that overshot the minimum
     tries: int = 0
     iterations: int = 0
     is_central: bool = False
     size: float = 0.0  # of the largest value that it was started at
-    recent_gain: float = 0.0  # a fading sum over the iterations
+    recent_gain: float = 0.0  # an exponentially weighted sum over the iterations
     updates: int = 0  # of U, since the search began
     misfit: float = 0.0
     failures: int = 0
@@ -136,14 +142,17 @@ class QuasiNewton(Stage):
         entry_point(_start)(self._state, self.domain, handover.point, handover.fitness)
 
     def ask(self, host: Host) -> Candidate | None:
-        """It has one candidate at a time, so it ends if it is asked for a second."""
+        """Return the next point, or end the stage if one is pending, since the steps depend on each other."""
         if host.pending:
             host.advance()
             return None
         return host.draw()
 
     def finish(self, handover: Handover, host: Host | None = None) -> Handover:
-        """The reals of the covariance that it was given become H, or if it has converged, shrink to its last step."""
+        """Hand over the best point, and the (1+1)'s covariance with a new block for the continuous variables.
+
+        That block becomes a multiple of H or, after convergence, shrinks to the length of the last step.
+        """
         s = self._state
         n = self.domain.n_continuous
         factor = handover.factor
@@ -183,7 +192,9 @@ def _start(s: State, domain: Domain, point: Floats, f: float) -> None:
 
 @compiled
 def _begin_search(s: State, domain: Domain) -> None:
-    """Begin at the best point with U = I, and with probes on both sides of it, or else on the one that has room."""
+    """Start again at the best point with U = I, and probe both sides of it, or one side twice if it is near a
+    bound.
+    """
     copy(s.best, s.mean)
     s.f_mean = s.best_f
     s.is_central = s.has_gained = False
@@ -254,7 +265,7 @@ def inject(s: State, domain: Domain, point: Floats, f: float) -> bool:
 
 @compiled
 def describe(s: State, domain: Domain, out: Distribution) -> None:
-    """Its step sizes are the lengths of its last step. The discrete variables do not move."""
+    """Report the iterate as the mean, and the lengths of the last step as the standard deviations."""
     copy(s.mean, out.mean)
     out.f_mean = s.f_mean
     out.sigma = 0.0
@@ -265,7 +276,7 @@ def describe(s: State, domain: Domain, out: Distribution) -> None:
 
 @compiled
 def _next_row(s: State, domain: Domain, row: int) -> int:
-    """The first row from this one on that is probed. The row of a variable that its bound holds is not."""
+    """Return the first row from `row` on that needs probes. A variable that is held at its bound needs none."""
     while row < domain.n_continuous and s.offsets[row, 0] == 0:
         row += 1
     return row
@@ -303,13 +314,13 @@ def _begin_differences(s: State, domain: Domain) -> None:
 
 @compiled
 def _is_wavy(s: State) -> bool:
-    """Whether the curvature keeps changing long after the start. Wide differences then average over that."""
+    """Return whether the curvature still keeps changing long after the start, which calls for wide differences."""
     return s.iterations > BEFORE_WIDE_DIFFERENCES and s.misfit > MOST_MISFIT
 
 
 @compiled
 def _parabola(s: State, row: int) -> tuple[float, float]:
-    """The first and the second derivative along a row, from its two probes."""
+    """Return the first and the second derivative along a row, from its two probes."""
     a = s.offsets[row, 0]
     b = s.offsets[row, 1]
     curvature = 2 * (s.rises[row, 1] / b - s.rises[row, 0] / a) / (b - a)
@@ -318,7 +329,7 @@ def _parabola(s: State, row: int) -> tuple[float, float]:
 
 @compiled
 def _is_rough(s: State, domain: Domain) -> bool:
-    """Whether the probes along the axes lie far from straight lines, as they do under noise or at an optimum."""
+    """Return whether the probes along the axes are far from linear, as they are under noise or at an optimum."""
     bent = straight = 0.0
     for row in range(domain.n_continuous):
         slope, curvature = _parabola(s, row)
@@ -329,7 +340,7 @@ def _is_rough(s: State, domain: Domain) -> bool:
 
 @compiled
 def _has_noise(s: State, domain: Domain) -> bool:
-    """Whether the values of all but equal points differ nearly as much as those of the probes along the axes."""
+    """Return whether nearly equal points differ in value by a notable share of what the probes differ by."""
     least = 1e-9 * s.size
     for row in range(domain.n_continuous):
         least = max(least, NOISE_SHARE * abs(s.rises[row, 0]), NOISE_SHARE * abs(s.rises[row, 1]))
@@ -411,7 +422,7 @@ def _begin_line_search(s: State, domain: Domain) -> bool:
 
 @compiled
 def _is_worth_trying(s: State, domain: Domain) -> bool:
-    """Whether the trial step is finite, and changes both the point and the value by more than their rounding."""
+    """Return whether the trial step is finite, and changes the point and the value by more than rounding does."""
     moves = False
     for j in range(domain.n_continuous):
         change = abs(s.length * s.direction[j])
@@ -423,12 +434,12 @@ def _is_worth_trying(s: State, domain: Domain) -> bool:
 
 @compiled
 def _learn_step(s: State, domain: Domain, point: Floats, f: float) -> bool:
-    """Go on with a line search by parabolas, each through the value and the slope at the mean and the last value."""
+    """Take a trial step's value, and choose the next length by quadratic interpolation. Return whether to stop."""
     s.tries += 1
     is_better = f < s.best_f
     slope = -_dot(s.gradient, s.gradient)
     excess = f - s.f_mean - slope * s.length
-    least = -0.5 * slope * s.length**2 / excess if excess > 0 else math.inf
+    minimizer = -0.5 * slope * s.length**2 / excess if excess > 0 else math.inf
     if is_better:
         s.best_f = f
         s.best_length = s.length
@@ -437,13 +448,13 @@ def _learn_step(s: State, domain: Domain, point: Floats, f: float) -> bool:
         s.too_long = s.length
 
     if is_better:
-        goes_on = abs(least - s.length) > GOOD_ENOUGH * s.length and not (
-            least > s.length and s.too_long < math.inf
+        goes_on = abs(minimizer - s.length) > GOOD_ENOUGH * s.length and not (
+            minimizer > s.length and s.too_long < math.inf
         )
-        s.length = min(least, MOST_GROWTH * s.length)
+        s.length = min(minimizer, MOST_GROWTH * s.length)
     else:
         goes_on = s.best_length == 0
-        s.length = clip(least, LEAST_SHRINKING * s.length, 0.5 * s.length)
+        s.length = clip(minimizer, LEAST_SHRINKING * s.length, 0.5 * s.length)
     if goes_on and s.tries < MOST_TRIES and _is_worth_trying(s, domain):
         return False
     return _end_line_search(s, domain)
@@ -451,6 +462,7 @@ def _learn_step(s: State, domain: Domain, point: Floats, f: float) -> bool:
 
 @compiled
 def _end_line_search(s: State, domain: Domain) -> bool:
+    """Move to the best trial point and start the next differences. Return whether the stage is done."""
     s.iterations += 1
     s.failures += s.best_length < SHORT_STEP
     if s.failures > MOST_FAILURES:
@@ -483,7 +495,7 @@ def _end_line_search(s: State, domain: Domain) -> bool:
 
 @compiled
 def _recover(s: State, domain: Domain) -> bool:
-    """Try better differences after an iteration without a gain, or a new search. Returns whether to give up."""
+    """After an iteration without a gain, try central differences or a new search. Return whether to give up."""
     is_on_a_bound = False
     for j in range(domain.n_continuous):
         is_on_a_bound |= s.mean[j] == domain.low[j] or s.mean[j] == domain.high[j]
@@ -493,7 +505,7 @@ def _recover(s: State, domain: Domain) -> bool:
         s.is_central = True
         s.best_length = 0.0
         _begin_differences(s, domain)
-    elif is_on_a_bound:  # which may have to let go
+    elif is_on_a_bound:  # which may no longer be active
         _begin_search(s, domain)
     else:
         return True
@@ -502,7 +514,7 @@ def _recover(s: State, domain: Domain) -> bool:
 
 @compiled
 def _triangularize(s: State, domain: Domain) -> bool:
-    """Write the Cholesky factor of H, in units of the spread, into `root`. Returns whether there is one."""
+    """Write the Cholesky factor of H, in spreads, into `root`. Return whether H is positive definite."""
     n = domain.n_continuous
     for j in range(n):
         for k in range(j, n):

@@ -1,8 +1,9 @@
-"""Evaluating the recommended point of a noisy objective several times, for an unbiased estimate of its value.
+"""The stage of `auto` that evaluates the recommended point of a noisy objective repeatedly, to estimate its
+value.
 
-The best value that a search has seen is a lucky one. But these evaluations take no part in choosing their point,
-so their mean is unbiased. The last ones of the budget go to this. In case the run ends early, so do a few
-whenever the evaluations have grown by half.
+The best value that a search has seen is biased by luck. These evaluations take no part in choosing their
+point, so their mean is unbiased. The last evaluations of the budget go to this stage. In case the run ends
+early, it also takes a few whenever the number of evaluations has grown by half.
 """
 
 import math
@@ -16,12 +17,13 @@ from optimizer.engine.proposer import Candidate, Estimate
 from optimizer.engine.protocol import Setting
 from optimizer.engine.ranking import Evaluation
 
-FINAL_SHARE = 0.1  # of the budget, up to `FINAL_EVALUATIONS` and the budget's square root
+# The final estimate takes this share of the budget, but at most `FINAL_EVALUATIONS` + √budget.
+FINAL_SHARE = 0.1
 FINAL_EVALUATIONS = 20
 EARLY_EVALUATIONS = 8
 FIRST_TURN = 30  # evaluations
 GROWTH = 1.5
-SMALL_BUDGET = 300  # for which early estimates would cost too much
+SMALL_BUDGET = 300  # up to this budget, early estimates would cost too much
 
 
 class Resampling(Stage):
@@ -62,7 +64,7 @@ class Resampling(Stage):
         return host.candidate(self._point.copy(), self)
 
     def tell(self, host: Host, candidate: Candidate, detail: Any, evaluation: Evaluation) -> None:
-        """A point that fails, or is infeasible on average, leaves the earlier estimate standing."""
+        """Update the estimate, unless the point has failed or is infeasible on average."""
         results = self._results
         results.append(evaluation)
         if len(results) < min(self._wanted, EARLY_EVALUATIONS):
@@ -77,7 +79,7 @@ class Resampling(Stage):
 
     @property
     def is_done(self) -> bool:
-        """Once all are asked for. Their results still come here, until it starts again."""
+        """Whether all evaluations have been handed out. Their results still come here until the next start."""
         return self._asked == self._wanted
 
     def _is_final_due(self, host: Host) -> bool:

@@ -1,8 +1,10 @@
-"""A test of whether a (1+1) stagnates, as it does along a kink, a barrier or the edge of where there are values.
+"""A test of whether the (1+1)-CMA-ES of `auto` stagnates, as it does along a kink or the edge of a feasible
+region.
 
-On a smooth function a failed step loses its length squared, times a curvature that falls as C learns. At a kink
-the loss is in proportion to the length, so the curvature seems to grow as the steps shrink. The search
-stagnates if that has happened, and its steps no longer shrink fast.
+The *loss* of a failed step is its value minus the mean's. On a smooth function it is the step's length
+squared, times a curvature that falls as the covariance matrix adapts. At a kink the loss is proportional to
+the length, so the curvature seems to grow as the steps shrink. The search stagnates if that has happened and
+its steps no longer shrink fast.
 """
 
 import math
@@ -15,12 +17,14 @@ from optimizer.methods.elitist import Elitist
 from optimizer.spaces.domain import Domain
 
 WINDOW = 15  # losses, which are taken N evaluations apart
-SHARPER = math.log(10)  # than the least curvature so far
-APACE = math.log(5)  # from one window to the next
+CURVATURE_GROWTH = math.log(10)  # over the least curvature so far
+FAST_SHRINKING = math.log(5)  # of the step length, from one window to the next
 
 
 @struct
 class Test:
+    """The state of the test. `is_seen` says that the search stagnates."""
+
     is_seen: bool = False
     waited: int = 0
     losses: int = 0
@@ -40,7 +44,8 @@ def restart(s: Test) -> None:
 
 
 @compiled
-def note(s: Test, es: Elitist, domain: Domain, point: Floats, f: float) -> None:
+def update(s: Test, es: Elitist, domain: Domain, point: Floats, f: float) -> None:
+    """Add a candidate's loss to the window, if it is a failure in the continuous variables alone."""
     s.waited += 1
     reals = domain.n_continuous
     loss = f - es.f_mean
@@ -57,7 +62,9 @@ def note(s: Test, es: Elitist, domain: Domain, point: Floats, f: float) -> None:
     s.waited = 0
     s.losses = s.losses + 1
     if s.losses == WINDOW:
-        s.is_seen = s.curvature > s.least_curvature + SHARPER and s.length > s.last_length - APACE
+        s.is_seen = (
+            s.curvature > s.least_curvature + CURVATURE_GROWTH and s.length > s.last_length - FAST_SHRINKING
+        )
         s.last_length = s.length
         s.least_curvature = min(s.least_curvature, s.curvature)
         s.losses = 0

@@ -1,4 +1,4 @@
-"""Users' variants of the (1+1) and of `cmawm`.
+"""Users' variants of `elitist-cmawm` and `cmawm`: subclasses that replace some of the method's update *rules*.
 
 interface                  the classes that users subclass
 one_plus_one, population   each method's compiled steps, which call the rules

@@ -1,4 +1,8 @@
-"""The state that the rules of any variant share with its method."""
+"""The state through which a variant's rules steer their method, and helpers for both kinds of variant.
+
+A *rule* is a method of the user's class that replaces one update of the published algorithm. It can request a
+stop or a restart here, and the compiled steps in `one_plus_one` and `population` carry that out afterwards.
+"""
 
 import math
 from collections.abc import Callable
@@ -28,7 +32,7 @@ class Controls:
     wants_restart: bool = False
     wants_stop: bool = False
     has_new_mean: bool = False  # since `set_mean`
-    reshaped: bool = False  # C has changed, and what follows from it has not
+    reshaped: bool = False  # C has changed, and the quantities derived from it are out of date
     broken: bool = False  # C has no Cholesky factor any more
     may_write_arrays: bool  # some rule mentions the mean or the scaling
 
@@ -47,7 +51,7 @@ def begin(setting: Setting, mentioned: set[str]) -> Controls:
 
 @compiled
 def swap_rngs(first: Rng, second: Rng) -> None:
-    """Lend the run's random numbers to the rule `sample`, or take them back."""
+    """Exchange two generators' states, so that the rule `sample` can draw from the run's own stream."""
     for k in range(len(first)):
         word = first[k]
         first[k] = second[k]
@@ -55,22 +59,22 @@ def swap_rngs(first: Rng, second: Rng) -> None:
 
 
 @compiled
-def obey(controls: Controls, begin_again: Callable[[], None], stop: Stop) -> Stop:
-    """Carry out a rule's request to stop or restart. Without one, the method's own `stop` holds.
+def apply_requests(controls: Controls, reinitialize: Callable[[], None], stop: Stop) -> Stop:
+    """Carry out a rule's request to stop or restart, and return the resulting `Stop`, or `stop` if there is none.
 
-    `begin_again` replaces the method's arrays, so the caller must return at once.
+    `reinitialize` replaces the method's arrays, so the caller must return at once.
     """
     if controls.wants_stop:
         return Stop.GAVE_UP
     if controls.wants_restart:
-        begin_again()
+        reinitialize()
         return Stop.RUNNING
     return stop
 
 
 @compiled
-def is_sound(controls: Controls, sigma: float, alpha: float, scaling: Floats, mean: Floats) -> bool:
-    """Whether a candidate can be drawn."""
+def is_valid(controls: Controls, sigma: float, alpha: float, scaling: Floats, mean: Floats) -> bool:
+    """Return whether the rules have left a state from which a candidate can be drawn."""
     sound = 0.0 < sigma < math.inf and 0.0 <= alpha < 0.5
     for j in range(len(scaling) if controls.may_write_arrays else 0):
         sound &= (scaling[j] > 0.0) & (scaling[j] + abs(mean[j]) < math.inf)
@@ -92,4 +96,5 @@ def tail_quantile(probability: float) -> float:
 
 @compiled
 def factorize(controls: Controls, covariance: Matrix, factor: Matrix) -> None:
+    """Compute the Cholesky factor of C, and set `broken` if there is none."""
     controls.broken |= not linalg.cholesky(covariance, controls.domain.n_ordered, factor)

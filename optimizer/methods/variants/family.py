@@ -1,4 +1,4 @@
-"""The two kinds of variant: for each, the method behind it, its rules, and where its state lies."""
+"""Describes the two kinds of variant, `Variant` and `PopulationVariant`, for the code that compiles their rules."""
 
 import inspect
 from dataclasses import dataclass
@@ -14,8 +14,9 @@ from optimizer.methods import cmawm, elitist
 from optimizer.methods.variants import one_plus_one, population
 from optimizer.methods.variants.interface import Base, PopulationVariant, Variant
 
-# Programs have always relied on these. A variant may use any other of our names for something of its own.
-_FIRST_NAMES = frozenset(
+# These names of `Variant` always have their documented meaning. A subclass may use any other for a purpose of
+# its own, since it may have been written before `Variant` had that name.
+_RESERVED_BY_VARIANT = frozenset(
     {"n", "reals", "sigma", "p_succ", "f_mean", "mean", "y", "path", "scaling"}
     | {"alpha", "damping", "p_target", "c_p", "c_c", "c_1", "p_thresh"}
     | {"start", "success", "step_size", "covariance", "margin"}
@@ -25,29 +26,32 @@ _FIRST_NAMES = frozenset(
 
 @dataclass(frozen=True)
 class Family:
+    """One kind of variant: the published method behind it, its rules, and where a rule finds the method's state."""
+
     base: type[Base]
     method: Method
     published: ModuleType  # with that method's `begin`
-    steps: ModuleType  # with `Varied`, `context_of` and `arrays_of`
+    steps: ModuleType  # with `VariantState`, `context_of` and `arrays_of`
     rules: tuple[str, ...]  # in the order in which they run
-    numbers: dict[str, tuple[str, ...]]  # by the field of a rule's `self` that holds their struct
+    # The public numbers, grouped by the field of a rule's `self` that holds their struct.
+    numbers: dict[str, tuple[str, ...]]
 
     @cached_property
     def attributes(self) -> list[str]:
-        """The public numbers and arrays."""
+        """The names of the base class's public numbers and arrays."""
         names = [*inspect.get_annotations(Base), *inspect.get_annotations(self.base)]
         return [name for name in names if name[0] != "_" and name != "traces"]
 
     @cached_property
     def reserved(self) -> frozenset[str]:
-        """The names that always have our meaning."""
+        """The names that a subclass cannot use for a purpose of its own."""
         if self.base is Variant:
-            return _FIRST_NAMES
+            return _RESERVED_BY_VARIANT
         methods = (name for name, _ in inspect.getmembers(self.base, inspect.isfunction))
         return frozenset([*self.attributes, *methods])
 
     def values(self, context: Any, budget: int) -> dict[str, Any]:
-        """The fields of a rule's `self`, apart from the user's own."""
+        """Return the fields of a rule's `self`, apart from the user's own."""
         controls = context.controls
         domain = controls.domain
         n = domain.n_ordered

@@ -1,4 +1,4 @@
-"""Reading a user's variant: its functions, the rules among them, its options and its traces."""
+"""Reads a user's variant class: its functions, the rules that it replaces, its options and its traces."""
 
 import difflib
 import inspect
@@ -17,11 +17,11 @@ from optimizer.methods.variants.interface import Base, PopulationVariant, Varian
 from optimizer.options import Formula, Option, flag, within
 
 _SUPPLIED = {"seed", "x0", "name", "space", "budget"}  # `create` takes these itself
-_LIKE_A_RULE = 0.7  # the similarity from which a name that nothing calls is taken for a misspelling
+_LIKE_A_RULE = 0.7  # an unused method whose name is this similar to a rule's is taken for a misspelling
 
 
 class Inspection:
-    """A subclass of `Variant` or `PopulationVariant`. Making this refuses the mistakes that the class shows."""
+    """What a subclass of `Variant` or `PopulationVariant` defines. Making one raises for mistakes in the class."""
 
     def __init__(self, cls: type[Base]) -> None:
         if issubclass(cls, Variant) and issubclass(cls, PopulationVariant):
@@ -50,7 +50,7 @@ class Inspection:
         self._check_functions(has_effect=bool(set(roots) - set(self.traces)))
 
     def options(self) -> tuple[Option, ...]:
-        """The method's options, with any defaults that the class sets, and then the class's own."""
+        """Return the method's options, with any defaults that the class sets, and then the class's own options."""
         options = {option.name: option for option in self.family.method.options}
         for name, default in self._settings.items():
             if name in options:
@@ -60,14 +60,18 @@ class Inspection:
         return tuple(options.values())
 
     def _is_rule(self, name: str) -> bool:
-        """A helper that has a rule's name, and is called as a helper, stays one unless that name is reserved."""
+        """Return whether the class replaces this rule.
+
+        A method with a rule's name that the user's other methods call is a helper, unless that name is
+        reserved.
+        """
         if name not in self._own:
             return False
         others = (function for other, function in self._own.items() if other != name)
         return name in self.family.reserved or not any(name in names_in(one.__code__) for one in others)
 
     def _reached(self, roots: Iterable[str]) -> set[str]:
-        """Every name that these methods mention, or that the user's functions which they reach do."""
+        """Return every name that the `roots` mention, directly or through the user's other functions."""
         names: set[str] = set()
         seen: set[FunctionType] = set()
         pending = [self._own[name] for name in roots]
@@ -111,7 +115,7 @@ class Inspection:
                 self._report_unused(name, place, has_effect)
 
     def _report_unused(self, name: str, place: str, has_effect: bool) -> None:
-        """Raise if the method is likely meant as a rule. Beside rules that do run, it may be left over."""
+        """Raise an error for an unused method that is probably meant as a rule, and otherwise warn of it."""
         rules = self.family.rules
         candidates = [rule for rule in (*rules, "start") if rule in self.family.reserved or not has_effect]
         near = difflib.get_close_matches(name.lower(), candidates, 1, _LIKE_A_RULE)
@@ -133,7 +137,7 @@ class Inspection:
             raise InputError(
                 f"{owner} must be a number, text, True or False to be an option; set anything else in start()"
             )
-        # "2*N" is a count as 2 is, and "2/N" is none.
+        # Like 2, "2*N" makes a whole-number option, and "2/N" does not.
         is_count = isinstance(default, int) or (
             isinstance(default, str) and number.power >= 0 and number.power % 1 == number.factor % 1 == 0
         )
@@ -146,7 +150,7 @@ class Inspection:
 
 
 def _as_default(value: Any) -> Any:
-    """A default such as "0.3/N" becomes a formula."""
+    """Return a default as it is, or as a formula if it depends on N, as "0.3/N" does."""
     number = None if is_number(value) else scaled.parse(value)
     return Formula(value, _AtDim(number)) if number else value
 
@@ -170,7 +174,7 @@ def _package_of(function: FunctionType) -> str:
 
 
 def _texts_in(code: CodeType) -> Iterator[str]:
-    """Its constants that may be names, as in getattr(self, "name")."""
+    """Yield the string constants that may be attribute names, as in getattr(self, "name")."""
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _texts_in(constant)

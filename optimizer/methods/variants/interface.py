@@ -1,7 +1,7 @@
-"""`Variant` and `PopulationVariant`: all that is public of the two methods' insides.
+"""The public base classes `Variant` and `PopulationVariant`, whose subclasses replace a published method's rules.
 
-These methods are compiled along with a user's rules. They reach each other only through their class, since a
-variant may use their names for something else.
+Their methods are compiled together with the user's. They call each other only through the class, and never
+through `self`, since a subclass may use their names for something else.
 """
 
 import math
@@ -50,7 +50,7 @@ class Base:
     _shared: dict[str, Any]
 
     def __getattr__(self, name: str) -> Any:
-        """Within `start`, find the method's state. What `start` assigns is kept apart from that."""
+        """Look up the method's state while `start` runs. What `start` assigns is kept apart from that state."""
         try:
             return vars(self)["_shared"][name]
         except KeyError:
@@ -79,18 +79,18 @@ class Base:
         self._controls.has_new_mean = True
 
     def at_edge(self, j: int) -> bool:
-        """Whether the mean of the discrete variable j rounds to its least or greatest value."""
+        """Return whether the mean of the discrete variable j rounds to its least or greatest value."""
         if not self.reals <= j < self.n:
             raise ValueError("at_edge takes j in range(reals, n)")
         lower, upper = thresholds(self._controls.domain.axes[j], self.mean[j])
         return upper - lower == math.inf
 
     def uniform(self) -> float:
-        """A random number in [0, 1) that follows the run's seed."""
+        """Draw a uniform number in [0, 1) that follows the run's seed."""
         return uniform(self._controls.rng)
 
     def normal(self) -> float:
-        """A standard normal number that follows the run's seed."""
+        """Draw a standard normal number that follows the run's seed."""
         return normal(self._controls.rng)
 
 
@@ -122,11 +122,11 @@ class Variant(Base):
     p_thresh: float
 
     def sample(self) -> None:
-        """Fill `z` for the next candidate. It still holds the last one's."""
+        """Fill `z` for the next candidate. On entry, `z` is still that of the last one."""
         one_plus_one.published_sample(self._context)
 
     def success(self, f: float) -> bool:
-        """Whether the candidate, whose value is `f`, is to become the mean."""
+        """Return whether the candidate, whose value is `f`, is to become the mean."""
         return one_plus_one.published_success(self._context, f)
 
     def step_size(self, success: bool) -> None:
@@ -142,17 +142,17 @@ class Variant(Base):
         one_plus_one.published_margin(self._context)
 
     def std(self, j: int) -> float:
-        """The standard deviation σ·A_j·√C_jj of variable j, before rounding."""
+        """Return the standard deviation σ·A_j·√C_jj of variable j, before rounding."""
         return self.sigma * self.scaling[j] * self._context.es.root_diagonal[j]
 
     def needed_scaling(self, j: int, alpha: float) -> float:
-        """The `scaling[j]` at which the discrete variable j changes with probability `alpha`."""
+        """Return the `scaling[j]` at which the discrete variable j changes with probability `alpha`."""
         if not (self.reals <= j < self.n and 0 <= alpha < 0.5):
             raise ValueError("needed_scaling takes j in range(reals, n) and alpha in [0, 0.5)")
         return one_plus_one.needed_scaling(self._context, j, float(alpha))
 
     def covariance_matrix(self) -> Matrix:
-        """A copy of C."""
+        """Return a copy of the covariance matrix C."""
         matrix = np.empty((self.n, self.n))
         one_plus_one.read_covariance(self._context, matrix)
         return matrix
@@ -162,7 +162,7 @@ class Variant(Base):
         one_plus_one.set_covariance(self._context, _padded(matrix, self.n, len(self._context.es.factor)))
 
     def update_covariance(self, decay: float, rate: float, vector: Floats) -> None:
-        """C = decay·C + rate·vvᵀ. If a negative rate leaves C indefinite, the run ends as `ill_conditioned`."""
+        """Set C = decay·C + rate·vvᵀ. If a negative rate leaves C indefinite, the run ends as `ill_conditioned`."""
         _check_update(decay, rate, vector, self.n)
         one_plus_one.update_covariance(self._context, float(decay), float(rate), vector)
 
@@ -199,11 +199,11 @@ class PopulationVariant(Base):
     stalled: bool  # h_σ is zero (8), so p_c took no step in this generation
 
     def sample(self) -> None:
-        """Fill `z` for the next candidate. It still holds the last one's."""
+        """Fill `z` for the next candidate. On entry, `z` is still that of the last one."""
         population.published_sample(self._context)
 
     def weights(self) -> None:
-        """Change `w`, or the steps that they weigh. The mean has yet to move."""
+        """Change the weights `w`, or the ranked steps. The mean has yet to move."""
 
     def step_size(self) -> None:
         """Change `sigma` (10)."""
@@ -226,33 +226,33 @@ class PopulationVariant(Base):
         Base.restart(self, mean)
 
     def ranked_value(self, rank: int) -> float:
-        """The value of the generation's best candidate for rank 0, and so on."""
+        """Return the value of the generation's candidate of this rank, where rank 0 is the best."""
         es = self._context.es
         return es.values[es.ranking[rank]]
 
     def ranked_candidate(self, rank: int) -> Floats:
-        """That candidate, as it was evaluated. Do not write to it."""
+        """Return the candidate of this rank, as it was evaluated. Do not write to it."""
         es = self._context.es
         return es.points[es.ranking[rank]][: self.n]
 
     def ranked_step(self, rank: int) -> Floats:
-        """That candidate's y = C^½ z. Change it only with `set_ranked_step`."""
+        """Return the step y = C^½ z of the candidate of this rank. Change it only with `set_ranked_step`."""
         es = self._context.es
         return es.y[es.ranking[rank]][: self.n]
 
     def set_ranked_step(self, rank: int, step: Floats) -> None:
-        """Within `weights`: have the update learn from this step in place of that candidate's own."""
+        """Replace the step that the update takes from the candidate of this rank. Call it in `weights`."""
         _check_vector(step, self.n)
         population.set_step(self._context, self._context.es.ranking[rank], step)
 
     def std(self, j: int) -> float:
-        """The standard deviation σ·unit_j·A_j·√C_jj of variable j, before rounding."""
+        """Return the standard deviation σ·unit_j·A_j·√C_jj of variable j, before rounding."""
         if not 0 <= j < self.n:
             raise ValueError("std takes j in range(n)")
         return cmawm.std(self._context.es, j)
 
     def covariance_matrix(self) -> Matrix:
-        """A copy of C."""
+        """Return a copy of the covariance matrix C."""
         matrix = np.empty((self.n, self.n))
         population.read_covariance(self._context, matrix)
         return matrix
@@ -262,7 +262,7 @@ class PopulationVariant(Base):
         population.set_covariance(self._context, _padded(matrix, self.n, len(self._context.es.factor)))
 
     def update_covariance(self, decay: float, rate: float, vector: Floats) -> None:
-        """C = decay·C + rate·vvᵀ. If C is indefinite when the rule returns, the run ends as `ill_conditioned`."""
+        """Set C = decay·C + rate·vvᵀ. If C is indefinite when the rule returns, the run ends as `ill_conditioned`."""
         _check_update(decay, rate, vector, self.n)
         population.update_covariance(self._context, float(decay), float(rate), vector)
 
@@ -278,7 +278,7 @@ def _check_update(decay: float, rate: float, vector: Floats, n: int) -> None:
 
 
 def _padded(matrix: Matrix, n: int, width: int) -> Matrix:
-    """The symmetric part of a user's matrix, in the shape of the method's own."""
+    """Return the symmetric part of a user's matrix, padded to the width of the method's own."""
     if matrix.shape != (n, n) or not math.isfinite(np.sum(matrix)):
         raise ValueError("set_covariance takes an n × n matrix of finite numbers")
     padded = np.zeros((width, width))

@@ -1,4 +1,4 @@
-"""A variant as a method: how a run of it begins, and begins again."""
+"""Makes a `Method` of a user's variant: it builds the state of a run, and rebuilds that state for a restart."""
 
 import copy
 import functools
@@ -13,11 +13,13 @@ from optimizer.compiler.jit import InPython
 from optimizer.engine.protocol import NO_ROUTINE, Distribution, Method, Setting, Steps, steps_of
 from optimizer.methods.variants import controls
 from optimizer.methods.variants.interface import Base
-from optimizer.methods.variants.rules import MEASURE, Rule, Rules, refuse
+from optimizer.methods.variants.rules import MEASURE, RuleRoutine, Rules, raise_invalid_state
 
 
 @dataclass(frozen=True, kw_only=True)
 class VariantMethod(Method):
+    """A published method with the rules that a user's class replaces."""
+
     rules: Rules
 
     def begin(self, setting: Setting, numbers: Floats, distribution: Distribution) -> Steps:
@@ -34,24 +36,26 @@ class VariantMethod(Method):
             setattr(state, name, value)
 
         routines: dict[str, Any] = {
-            "refuse": InPython(functools.partial(refuse, state)),
-            "begin_again": InPython(functools.partial(_begin_again, state, setting, assigned)),
+            "raise_invalid_state": InPython(functools.partial(raise_invalid_state, state)),
+            "reinitialize": InPython(functools.partial(_reinitialize, state, setting, assigned)),
         }
         for name in family.rules:
             routines[f"has_{name}"] = name in rules.variant.replaced
-            routines[name] = Rule(state, name) if name in rules.variant.replaced else NO_ROUTINE
+            routines[name] = RuleRoutine(state, name) if name in rules.variant.replaced else NO_ROUTINE
         return steps_of(
-            family.steps.Varied(context=context, **routines),
+            family.steps.VariantState(context=context, **routines),
             clock=context.controls.clock,
             traced=traced,
-            measure=Rule(state, MEASURE) if len(traced) else NO_ROUTINE,
+            measure=RuleRoutine(state, MEASURE) if len(traced) else NO_ROUTINE,
         )
 
     def traces_of(self, steps: Steps) -> tuple[str, ...]:
         return self.rules.variant.traces
 
     def _start(self, context: Any, setting: Setting) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Run the user's `start`. Returns the variant's options and own state, and what it assigned of ours."""
+        """Run the user's `start`. Return the variant's own attributes, and those of the method that it has
+        assigned.
+        """
         variant = self.rules.variant
         family = variant.family
         own = {
@@ -66,7 +70,7 @@ class VariantMethod(Method):
         # The class may have a default of the same name as one of our numbers, which must not hide that.
         given = own | {name: value for name, value in shared.items() if name in family.reserved}
         vars(draft).update(given, _shared=shared)
-        with np.errstate(over="ignore"):  # our random numbers wrap around
+        with np.errstate(over="ignore"):  # the random generator's integers wrap around
             draft.start()
         # Copies, since the rules must not write into an array that other runs start from.
         changed = {
@@ -78,8 +82,8 @@ class VariantMethod(Method):
         return own | changed, assigned
 
 
-def _begin_again(state: Any, setting: Setting, assigned: dict[str, Any]) -> None:
-    """Give a run the method's initial state, at the mean that a rule has asked for. Structs keep their addresses."""
+def _reinitialize(state: Any, setting: Setting, assigned: dict[str, Any]) -> None:
+    """Reset the method to its initial state, at the mean that a rule has asked for. Structs keep their addresses."""
     rules = state._rules
     family = rules.family
     context = state._context

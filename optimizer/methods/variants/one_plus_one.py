@@ -1,4 +1,7 @@
-"""The (1+1) with the rules that a variant replaces called as routines. The others are `elitist`'s own steps."""
+"""The compiled steps of a user's `Variant`: `elitist`'s steps, with calls of the rules that the variant replaces.
+
+The functions from `published_sample` on are what `interface.Variant`'s own methods call.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,10 +19,10 @@ from optimizer.engine.random import Rng, fill_normal
 from optimizer.methods import elitist
 from optimizer.methods.variants.controls import (
     Controls,
+    apply_requests,
     factorize,
     is_finite,
-    is_sound,
-    obey,
+    is_valid,
     swap_rngs,
     tail_quantile,
 )
@@ -30,20 +33,22 @@ from optimizer.stops import Stop
 
 @struct
 class Context:
-    """What a rule acts on."""
+    """The state that a rule acts on."""
 
     es: elitist.Elitist
     controls: Controls
     pin_edges: bool
-    surveyed_alpha: float  # this and the next are those that `es.needed` and the quantiles were computed for
-    surveyed_mean: Floats
+    known_alpha: float  # this and the next are those that `es.needed` and the quantiles were computed for
+    known_mean: Floats
 
 
 @struct
-class Varied:
+class VariantState:
+    """The state of a run: the context, and a function pointer for each rule."""
+
     context: Context
-    refuse: Callable[[], None]  # raises the error that says what the rules have spoilt
-    begin_again: Callable[[], None]
+    raise_invalid_state: Callable[[], None]  # raises an error that names the invalid value and the rule
+    reinitialize: Callable[[], None]
     sample: Callable[[], None]
     success: Callable[[float], bool]
     step_size: Callable[[bool], None]
@@ -63,8 +68,8 @@ def context_of(es: elitist.Elitist, controls: Controls, options: Options) -> Con
         es=es,
         controls=controls,
         pin_edges=options["edge_margin"] == "pin",
-        surveyed_alpha=es.alpha,
-        surveyed_mean=np.array(es.mean),
+        known_alpha=es.alpha,
+        known_mean=np.array(es.mean),
     )
 
 
@@ -73,7 +78,7 @@ def arrays_of(context: Context) -> dict[str, Floats]:
 
 
 @compiled
-def propose(s: Varied, domain: Domain, rng: Rng, point: Floats) -> None:
+def propose(s: VariantState, domain: Domain, rng: Rng, point: Floats) -> None:
     context = s.context
     es = context.es
     controls = context.controls
@@ -87,20 +92,20 @@ def propose(s: Varied, domain: Domain, rng: Rng, point: Floats) -> None:
         linalg.correlate(es.factor, es.z, es.y)
     if controls.has_new_mean:  # its value is not known, so it is the candidate
         linalg.clear(es.y)
-        elitist.survey_mean(es, domain)
+        elitist.update_requirements(es, domain)
     elitist.take_step(es, domain, rng, point)
 
 
 @compiled
-def inject(s: Varied, domain: Domain, point: Floats, f: float) -> None:
+def inject(s: VariantState, domain: Domain, point: Floats, f: float) -> None:
     context = s.context
     elitist.inject(context.es, domain, point, f)
-    copy(point, context.surveyed_mean)
+    copy(point, context.known_mean)
     context.controls.has_new_mean = False
 
 
 @compiled
-def learn(s: Varied, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
+def learn(s: VariantState, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     context = s.context
     es = context.es
     controls = context.controls
@@ -108,7 +113,7 @@ def learn(s: Varied, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     controls.f = f
     if math.isnan(es.f_mean):
         inject(s, domain, point, f)
-        return obey(controls, s.begin_again, Stop.RUNNING)
+        return apply_requests(controls, s.reinitialize, Stop.RUNNING)
 
     if controls.has_new_mean:
         inject(s, domain, point, f)
@@ -127,11 +132,12 @@ def learn(s: Varied, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     if s.has_restarts:
         s.restarts(stop != Stop.RUNNING or controls.broken)
         _check(s, True)
-    return obey(controls, s.begin_again, Stop.ILL_CONDITIONED if controls.broken else stop)
+    return apply_requests(controls, s.reinitialize, Stop.ILL_CONDITIONED if controls.broken else stop)
 
 
 @compiled
-def _select(s: Varied, domain: Domain, point: Floats, f: float) -> None:
+def _select(s: VariantState, domain: Domain, point: Floats, f: float) -> None:
+    """Run the rules `success`, `step_size` and `covariance`, and move the mean after a success."""
     context = s.context
     es = context.es
     success = s.success(f) if s.has_success else published_success(context, f)
@@ -146,13 +152,13 @@ def _select(s: Varied, domain: Domain, point: Floats, f: float) -> None:
         published_covariance(context, success)
     if success and not context.controls.has_new_mean:
         elitist.move_mean(es, domain, point, f)
-        copy(es.mean, context.surveyed_mean)
+        copy(es.mean, context.known_mean)
         context.controls.reshaped = False
 
 
 @compiled
-def _check(s: Varied, is_sound_so_far: bool) -> None:
-    """After a rule: refuse what it has spoilt, and bring up to date what follows from its changes."""
+def _check(s: VariantState, is_valid_so_far: bool) -> None:
+    """Raise an error if a rule has left an invalid state, and update what is derived from its changes."""
     context = s.context
     es = context.es
     if context.controls.broken:
@@ -161,36 +167,36 @@ def _check(s: Varied, is_sound_so_far: bool) -> None:
         for j in range(len(es.scaling)):
             es.root_diagonal[j] = 1.0
         context.controls.reshaped = True
-    elif not (is_sound_so_far and is_sound(s.context.controls, es.sigma, es.alpha, es.scaling, es.mean)):
-        s.refuse()
+    elif not (is_valid_so_far and is_valid(s.context.controls, es.sigma, es.alpha, es.scaling, es.mean)):
+        s.raise_invalid_state()
     _refresh(context)
 
 
 @compiled
 def _refresh(context: Context) -> None:
-    """Survey the mean again if a rule has changed it, or C, or α."""
+    """Recompute the margin's requirements if a rule has changed the mean, C or α."""
     es = context.es
     controls = context.controls
-    if es.alpha != context.surveyed_alpha:
+    if es.alpha != context.known_alpha:
         es.edge_quantile = tail_quantile(es.alpha)
         es.interior_quantile = tail_quantile(es.alpha / 2)
         es.pin_edges = context.pin_edges and es.alpha > 0
-        context.surveyed_alpha = es.alpha
+        context.known_alpha = es.alpha
         controls.reshaped = True
-    if controls.reshaped or (controls.may_write_arrays and not same(es.mean, context.surveyed_mean)):
-        elitist.survey_mean(es, controls.domain)
-        copy(es.mean, context.surveyed_mean)
+    if controls.reshaped or (controls.may_write_arrays and not same(es.mean, context.known_mean)):
+        elitist.update_requirements(es, controls.domain)
+        copy(es.mean, context.known_mean)
         controls.reshaped = False
 
 
 @compiled
-def describe(s: Varied, domain: Domain, out: Distribution) -> None:
+def describe(s: VariantState, domain: Domain, out: Distribution) -> None:
     elitist.describe(s.context.es, domain, out)
     if s.context.controls.has_new_mean:
         out.f_mean = math.nan
 
 
-def root_of_covariance(s: Varied, domain: Domain) -> Matrix:
+def root_of_covariance(s: VariantState, domain: Domain) -> Matrix:
     return s.context.es.factor
 
 
@@ -226,7 +232,7 @@ def published_margin(context: Context) -> None:
 def needed_scaling(context: Context, j: int, alpha: float) -> float:
     es = context.es
     distance, at_edge = elitist.distance_to_threshold(es, context.controls.domain, j)
-    if alpha == context.surveyed_alpha:
+    if alpha == context.known_alpha:
         quantile = es.edge_quantile if at_edge else es.interior_quantile
     else:
         quantile = tail_quantile(alpha if at_edge else alpha / 2)

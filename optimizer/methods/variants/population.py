@@ -1,4 +1,7 @@
-"""`cmawm` with the rules that a variant replaces called as routines. The others are `cmawm`'s own steps."""
+"""The compiled steps of a user's `PopulationVariant`: `cmawm`'s steps, with calls of the rules that it replaces.
+
+The functions from `published_sample` on are what `interface.PopulationVariant`'s own methods call.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,10 +19,10 @@ from optimizer.engine.random import Rng, fill_normal
 from optimizer.methods import cmawm
 from optimizer.methods.variants.controls import (
     Controls,
+    apply_requests,
     factorize,
     is_finite,
-    is_sound,
-    obey,
+    is_valid,
     swap_rngs,
     tail_quantile,
 )
@@ -30,23 +33,24 @@ from optimizer.stops import Stop
 
 @struct
 class Context:
-    """What a rule acts on."""
+    """The state that a rule acts on."""
 
     es: cmawm.Cmawm
     controls: Controls
     z: Floats  # the last that `sample` has filled
     index: int = 0  # how many candidates have been drawn since the last update
-    known_alpha: (
-        float  # this and the next are those that the quantile, μ_eff and the weights' sum follow from
-    )
+    # The quantile, μ_eff and the weights' sum were last computed for these two.
+    known_alpha: float
     known_weights: Floats
 
 
 @struct
-class Varied:
+class VariantState:
+    """The state of a run: the context, and a function pointer for each rule."""
+
     context: Context
-    refuse: Callable[[], None]  # raises the error that says what the rules have spoilt
-    begin_again: Callable[[], None]
+    raise_invalid_state: Callable[[], None]  # raises an error that names the invalid value and the rule
+    reinitialize: Callable[[], None]
     sample: Callable[[], None]
     weights: Callable[[], None]
     step_size: Callable[[], None]
@@ -78,7 +82,7 @@ def arrays_of(context: Context) -> dict[str, Floats]:
 
 
 @compiled
-def propose(s: Varied, domain: Domain, rng: Rng, point: Floats) -> None:
+def propose(s: VariantState, domain: Domain, rng: Rng, point: Floats) -> None:
     context = s.context
     es = context.es
     if s.has_sample:
@@ -94,20 +98,20 @@ def propose(s: Varied, domain: Domain, rng: Rng, point: Floats) -> None:
 
 
 @compiled
-def inject(s: Varied, domain: Domain, point: Floats, f: float) -> None:
+def inject(s: VariantState, domain: Domain, point: Floats, f: float) -> None:
     cmawm.inject(s.context.es, domain, point, f)
     s.context.index = 0
 
 
 @compiled
-def learn(s: Varied, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
+def learn(s: VariantState, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     context = s.context
     es = context.es
     controls = context.controls
     copy(point, controls.candidate)
     controls.f = f
     if not cmawm.record(es, domain, point, f):
-        return obey(controls, s.begin_again, Stop.RUNNING)
+        return apply_requests(controls, s.reinitialize, Stop.RUNNING)
 
     context.index = 0
     cmawm.close_generation(es, domain)
@@ -117,11 +121,11 @@ def learn(s: Varied, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
     if s.has_restarts:
         s.restarts(stop != Stop.RUNNING or controls.broken)
         _check(s, True)
-    return obey(controls, s.begin_again, Stop.ILL_CONDITIONED if controls.broken else stop)
+    return apply_requests(controls, s.reinitialize, Stop.ILL_CONDITIONED if controls.broken else stop)
 
 
 @compiled
-def _update(s: Varied, domain: Domain) -> None:
+def _update(s: VariantState, domain: Domain) -> None:
     context = s.context
     es = context.es
     if s.has_weights:
@@ -151,7 +155,7 @@ def _update(s: Varied, domain: Domain) -> None:
 
 
 @compiled
-def _follow_weights(s: Varied) -> None:
+def _follow_weights(s: VariantState) -> None:
     """Compute μ_eff and the weights' sum again if a rule has changed the weights."""
     context = s.context
     es = context.es
@@ -166,17 +170,17 @@ def _follow_weights(s: Varied) -> None:
         positive_sum += max(weight, 0.0)
         positive_squares += max(weight, 0.0) ** 2
     if not (positive_sum > 0 and abs(es.weight_sum) < math.inf):
-        s.refuse()
+        s.raise_invalid_state()
     es.mu_eff = positive_sum**2 / positive_squares
 
 
 @compiled
-def _check(s: Varied, is_sound_so_far: bool) -> None:
-    """After a rule: refuse what it has spoilt, and factorize C if it has changed."""
+def _check(s: VariantState, is_valid_so_far: bool) -> None:
+    """Raise an error if a rule has left an invalid state, and factorize C if it has changed."""
     es = s.context.es
     controls = s.context.controls
-    if not (is_sound_so_far and is_sound(s.context.controls, es.sigma, es.alpha, es.scaling, es.mean)):
-        s.refuse()
+    if not (is_valid_so_far and is_valid(s.context.controls, es.sigma, es.alpha, es.scaling, es.mean)):
+        s.raise_invalid_state()
     _refresh_factor(s.context)
     controls.has_new_mean = False
 
@@ -189,11 +193,11 @@ def _refresh_factor(context: Context) -> None:
 
 
 @compiled
-def describe(s: Varied, domain: Domain, out: Distribution) -> None:
+def describe(s: VariantState, domain: Domain, out: Distribution) -> None:
     cmawm.describe(s.context.es, domain, out)
 
 
-def root_of_covariance(s: Varied, domain: Domain) -> Matrix:
+def root_of_covariance(s: VariantState, domain: Domain) -> Matrix:
     return s.context.es.factor
 
 

@@ -1,4 +1,8 @@
-"""A variant's rules as routines, and the struct that they get as `self`."""
+"""Compiles the rules of a user's variant, and builds the struct that they receive as `self`.
+
+A *rule* is a method of the user's class that replaces one update of the published algorithm. The struct has a
+field for each public attribute of the base class and for each of the user's own.
+"""
 
 import ctypes
 import math
@@ -15,12 +19,15 @@ from optimizer.errors import InputError, place_of, unknown
 from optimizer.methods.variants.inspection import Inspection
 from optimizer.methods.variants.interface import Base
 
-MEASURE = "_measure"  # the rule that we write for a variant, to fill `_traced` with its own traces
+MEASURE = "_measure"  # a generated rule, which fills `_traced` with the variant's own traces
 
-_machine_code: dict[Any, tuple[Any, int]] = {}  # by all that decides it: its struct, and its address
+# The struct and the address of each compiled rule, by everything that its machine code depends on.
+_machine_code: dict[Any, tuple[Any, int]] = {}
 
 
 class Rules:
+    """The rules of one variant class, for all its runs."""
+
     def __init__(self, cls: type[Base]) -> None:
         self.variant = Inspection(cls)
         self.family = self.variant.family
@@ -42,7 +49,9 @@ class Rules:
         return Rules, (self.variant.cls,)
 
     def state(self, context: Any, budget: int, own: dict[str, Any]) -> Any:
-        """What the rules get as `self`. The user's `own` values hide ours of the same names."""
+        """Return the struct that the rules get as `self`. The user's `own` values hide built-in ones of the
+        same names.
+        """
         ours = self.family.values(context, budget)
         values = {
             name: ours[name] for name in ours if name not in self.functions and name not in self._unused
@@ -54,7 +63,7 @@ class Rules:
         return struct(**{name: value for name, value in values.items() if name not in struct.CONSTANTS})
 
     def address(self, struct: Any, name: str, signature: Signature) -> int:
-        """The address of a rule's machine code."""
+        """Return the address of a rule's machine code, which is compiled on first use."""
         key = self._key, struct._kinds, name
         if key not in _machine_code:
             from optimizer.compiler.users_code import address_of, mark
@@ -65,7 +74,7 @@ class Rules:
         return _machine_code[key][1]
 
     def _kind(self, name: str, value: Any) -> Any:
-        """A field's type. Text is a constant of the machine code, and so is its own kind."""
+        """Return a field's type, or for text the text itself, since that is compiled in as a constant."""
         if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim:
             return Shape(value.dtype, value.ndim)
         value = value.item() if isinstance(value, np.generic) else value
@@ -79,6 +88,8 @@ class Rules:
         )
 
     def _declared(self, values: dict[str, Any], own: list[str]) -> Any:
+        """Declare the struct class for these values, with the variant's functions as its methods."""
+
         def reduce(state: Any) -> tuple[Any, ...]:
             return self.state, (state._context, state._budget, {name: getattr(state, name) for name in own})
 
@@ -102,7 +113,7 @@ class Rules:
         for holder, names in self.family.numbers.items():
             for name in names:
                 if name not in own and name not in self.functions:
-                    structs.lend(cls, holder, name)
+                    structs.expose_field(cls, holder, name)
         self._check_traces(cls)
         return cls
 
@@ -114,7 +125,7 @@ class Rules:
                 raise InputError(f"{place_of(function)}: {name} is a trace, so it must take no argument")
             if not function and name not in numbers:
                 fault = (
-                    f"{name} is no number"
+                    f"{name} is not a number"
                     if name in dict(struct._kinds)
                     else unknown("number", name, numbers)
                 )
@@ -131,7 +142,7 @@ class Rules:
         return scope[MEASURE]
 
     def _captured(self, *mark: Any) -> tuple[Capture, dict[str, Any]]:
-        """The replaced rules, and the methods that they reach."""
+        """Capture the replaced rules and the methods that they reach, and return the capture and those functions."""
         capture = Capture(Base, *mark)
         reached: dict[str, Any] = {}
         while pending := (capture.names & self.functions.keys() | {*self._roots}) - reached.keys():
@@ -149,8 +160,8 @@ def _set_known_attribute(state: Any, name: str, value: Any) -> None:
 
 
 @dataclass
-class Rule:
-    """A routine. If its machine code raises, Python runs it again, for a traceback with the user's line."""
+class RuleRoutine:
+    """A rule as a function pointer. If its machine code raises, Python runs it again, to show the user's line."""
 
     state: Any
     name: str
@@ -175,8 +186,8 @@ class Rule:
         return result
 
 
-def refuse(state: Any) -> None:
-    """Say what the rules have left in no state to draw a candidate from."""
+def raise_invalid_state(state: Any) -> None:
+    """Raise an error that says which value the rules have made invalid, and which rule is the likely cause."""
     rules = state._rules
     ours = rules.family.values(state._context, state._budget)
     es = state._es

@@ -1,7 +1,8 @@
-"""The stages that work with gradients from finite differences. Each runs one of this folder's coroutines.
+"""The stages of `auto` that use gradients from finite differences in Python. Each runs a `coroutine`.
 
-trust_region        sequential quadratic programming (SQP), on a `linearization`, by a `quadratic_program`
-local_search        SQP on the reals, with moves of the discrete variables in between
+trust_region        sequential quadratic programming (SQP); each step solves a `quadratic_program`
+                    on a `linearization`
+local_search        SQP on the continuous variables, with moves of the discrete ones in between
 noise_level         measures the step that finite differences need
 repair              moves any stage's candidate until it meets the known constraints
 """
@@ -25,12 +26,14 @@ from optimizer.engine.protocol import Setting
 from optimizer.engine.ranking import Evaluation
 from optimizer.spaces.domain import cell_box, restart_box
 
-# A stage is abandoned if none of its results has come within so many others, since one may never be told.
+# A stage is abandoned if so many other results arrive without one of its own, since the user may never tell
+# it.
 _MOST_WAITED = 50
 _MOST_WAITED_FOR_EACH_PENDING = 5
 _MOST_PENDING = 200
 
-# Between two local searches, the other stages get so many evaluations for each one that the last took.
+# Between two local searches, the other stages get this many evaluations for each one that the last search
+# took.
 _LEAST_SHARE = 0.5
 _MOST_SHARE = 30.0
 _SHARE_FACTOR = 3
@@ -38,6 +41,7 @@ _NEGLIGIBLE_GAIN = 1e-6  # relative
 
 
 def frame_of(setting: Setting, handover: Handover) -> Frame:
+    """Return the frame for finite differences, with the measured step if there is one."""
     difference = handover.difference
     is_measured = difference is not None and not math.isnan(difference)
     return Frame(
@@ -45,14 +49,16 @@ def frame_of(setting: Setting, handover: Handover) -> Frame:
     )
 
 
-class _Place(NamedTuple):
-    """Of a candidate in its coroutine's request."""
+class _Position(NamedTuple):
+    """The position of a candidate in its coroutine's request."""
 
     index: int  # type: ignore[assignment]
     is_probe: bool
 
 
 class _CoroutineStage(Stage):
+    """A stage that hands out the points of a coroutine, and answers it from the archive where it can."""
+
     def start(self, handover: Handover, host: Host | None = None) -> None:
         super().start(handover)
         assert host and host.archive.best
@@ -81,14 +87,15 @@ class _CoroutineStage(Stage):
             if sample := host.archive.find(point):
                 coroutine.answer(index, sample._replace(point=point))
             elif host.is_new(point):
-                return host.candidate(point, self, _Place(index, are_probes))
+                return host.candidate(point, self, _Position(index, are_probes))
             else:  # it is pending, or only its fitness is known
                 coroutine.answer(index, Sample(point, math.inf, np.full(host.archive.width, np.nan)))
         return None
 
     def observe(self, host: Host, sample: Sample, is_own: bool, is_probe: bool) -> None:
         self._waited = 0 if is_own else self._waited + 1
-        self._is_abandoned |= host.archive.width > self._width  # constraints have only now shown
+        # The objective has only now returned constraints.
+        self._is_abandoned |= host.archive.width > self._width
         self._latest = sample
 
     def tell(self, host: Host, candidate: Candidate, detail: Any, evaluation: Evaluation) -> None:
@@ -97,7 +104,7 @@ class _CoroutineStage(Stage):
             self._coroutine.answer(detail.index, self._latest)
 
     def step_sizes(self) -> Floats | None:
-        """The lengths of its latest step from the best point."""
+        """Return the lengths of the latest step from the best point."""
         return self._step_sizes
 
     @property
@@ -123,7 +130,7 @@ class NoiseLevel(_CoroutineStage):
 
 
 class Sqp(_CoroutineStage):
-    """Optimizes the reals of the best point, without constraints."""
+    """Optimizes the continuous variables of the best point of an unconstrained problem."""
 
     final_fitness = math.inf  # the best when it last ended
 
@@ -140,7 +147,9 @@ class Sqp(_CoroutineStage):
 
 
 class LocalSearch(_CoroutineStage):
-    """Optimizes all variables under constraints: from the best point if that is new, or else from a perturbed copy."""
+    """Optimizes all variables under constraints, from the best point if that is new, or else from a perturbed
+    copy.
+    """
 
     next_turn = 0.0  # as a count of all results
     _final_fitness = math.inf
@@ -151,7 +160,9 @@ class LocalSearch(_CoroutineStage):
         return Coroutine(local_search.search, frame, start, best, seed)
 
     def finish(self, handover: Handover, host: Host | None = None) -> Handover:
-        """The other stages' next turn is longer if they gained more than this search, and otherwise shorter."""
+        """Schedule the next search: later if the other stages gained more than this one did, and otherwise
+        sooner.
+        """
         assert host
         if not self._is_abandoned:
             own_gain = self.handover.fitness - handover.fitness
@@ -164,8 +175,8 @@ class LocalSearch(_CoroutineStage):
         return handover
 
     def _perturbed(self, point: Floats, rng: np.random.Generator) -> Floats:
-        """Draw some of a point's variables anew: from a fifth of them up to all."""
+        """Return a copy of a point in which between a fifth and all of the variables are drawn anew."""
         box = cell_box(self.domain, *restart_box(self.domain, self.setting.start))
-        chances = rng.random(len(point))
-        is_drawn = chances <= max(rng.uniform(0.2, 1.2), chances.min())
+        draws = rng.random(len(point))
+        is_drawn = draws <= max(rng.uniform(0.2, 1.2), draws.min())
         return rounded(self.domain, np.where(is_drawn, rng.uniform(*box), point))

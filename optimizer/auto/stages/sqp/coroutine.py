@@ -1,7 +1,7 @@
-"""A search that is written as a generator, behind ask and tell.
+"""Adapts a search that is written as a generator to the ask/tell interface of a stage.
 
-It yields a `Request` and is sent a `Sample` for each of its points. A generator cannot be pickled, so a
-coroutine is pickled as its arguments and its answers, and goes through those again.
+The generator yields a `Request`, and is sent a `Sample` for each of its points. A generator cannot be
+pickled, so a `Coroutine` pickles its arguments and the answers so far, and replays them when it is loaded.
 """
 
 from collections.abc import Callable, Generator
@@ -16,21 +16,28 @@ R = TypeVar("R")
 
 
 class Request(NamedTuple):
+    """Points that a search wants evaluated before it continues."""
+
     points: Matrix
-    are_probes: bool = False  # for differences: they must stay where they are, and teach a model nothing
+    # Probes are for finite differences, so they are neither repaired nor given to the surrogate.
+    are_probes: bool = False
 
 
-Steps = Generator[Request, list[Sample], R]
+# The type of a generator that requests evaluations, and returns an R.
+Requesting = Generator[Request, list[Sample], R]
 
 
-def evaluated(point: Floats) -> Steps[Sample]:
+def evaluated(point: Floats) -> Requesting[Sample]:
+    """Request one point, and return its sample."""
     (sample,) = yield Request(point[np.newaxis])
     return sample
 
 
 class Coroutine:
-    def __init__(self, function: Callable[..., Steps[Any]], *arguments: Any) -> None:
-        """The function must depend on nothing but its arguments, and leave them as they are."""
+    """A running generator, whose requests are handed out and answered one point at a time."""
+
+    def __init__(self, function: Callable[..., Requesting[Any]], *arguments: Any) -> None:
+        """Start the generator `function`, which must depend only on its arguments and must not change them."""
         self.function = function
         self._arguments = arguments
         self._earlier: list[list[Sample]] = []
@@ -39,13 +46,14 @@ class Coroutine:
         self._advance(None)
 
     def next_point(self) -> tuple[int, Floats] | None:
-        """The next point to evaluate and its place in the request, or None while it waits for answers."""
+        """Return the index and the point that are next in the request, or None while answers are missing."""
         if self.is_over or self._asked == len(self.request.points):
             return None
         self._asked += 1
         return self._asked - 1, self.request.points[self._asked - 1]
 
     def answer(self, place: int, sample: Sample) -> None:
+        """Record the sample for one point, and resume the generator once the whole request is answered."""
         self._answers[place] = sample
         if len(self._answers) == len(self.request.points):
             self._earlier.append([self._answers[place] for place in range(len(self._answers))])

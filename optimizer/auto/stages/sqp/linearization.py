@@ -1,7 +1,8 @@
-"""The gradient and the constraints' Jacobian from forward differences, and the best step that they predict.
+"""The SQP's linear model: the gradient and the constraints' Jacobian from forward differences, and its best step.
 
-An integer's difference is one level, and once it is rounded the reals are planned again. Each step keeps a
-small distance from the constraints, its back-off, so that it lands feasible. Lengths are in units of the spread.
+An integer's difference is one level. Once a step's integers are rounded, its continuous part is planned
+again. Each step keeps a small distance from the constraints, its back-off, so that it lands feasible. Lengths
+are in spreads: multiples of each variable's standard deviation at the start of the run.
 """
 
 import math
@@ -13,14 +14,14 @@ import numpy as np
 from optimizer.arrays import Flags, Floats, Integers, Matrix
 from optimizer.auto.archive import Sample
 from optimizer.auto.stages.sqp import quadratic_program
-from optimizer.auto.stages.sqp.coroutine import Request, Steps
+from optimizer.auto.stages.sqp.coroutine import Request, Requesting
 from optimizer.engine.encoding import level_width, rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import SPREAD_SHARE, Domain
 
-MOST_COORDINATES = 200  # beyond them a step's program takes too long
+MOST_COORDINATES = 200  # with more, the quadratic program takes too long
 DIFFERENCE = 3e-8  # relative
-_SECOND_DIFFERENCE_POWER = 1 / 3  # of that, since a second difference needs a far longer step
+_SECOND_DIFFERENCE_POWER = 1 / 3  # a second difference needs a far longer step than a first one
 FARTHEST = 1e100  # where there is no bound
 _WHOLE_RANGE = 1 / SPREAD_SHARE
 _OFF_BOUNDS = 0.01
@@ -33,12 +34,14 @@ class Frame(NamedTuple):
     domain: Domain
     spread: Floats
     difference: float = DIFFERENCE
-    avoids_bounds: bool = False  # those of the reals, since a value has failed on one, as log 0 does
+    # Keep the continuous variables off their bounds, since an evaluation has failed on one, as log 0 does.
+    avoids_bounds: bool = False
 
     def has_failed_on_bound(self, sample: Sample) -> bool:
         return bool(np.isnan(sample.values).any() and (self.off_bounds(sample.point) != sample.point).any())
 
     def off_bounds(self, point: Floats) -> Floats:
+        """Return a point whose continuous variables are moved slightly inwards from any bound that they lie on."""
         inwards = (point == self.domain.low).astype(float) - (point == self.domain.high)
         inwards[self.domain.n_continuous :] = 0.0
         return rounded(self.domain, point + _OFF_BOUNDS * inwards * self.spread)
@@ -52,12 +55,12 @@ class Linearization:
     free: Integers  # the coordinates that move
     derivatives: Matrix  # the gradient, and below it the constraints' Jacobian
     back_offs: Floats  # how far inside each constraint a step aims
-    depths: Floats  # how far inside its linearization is trusted; |h| − tolerance soon rises again
+    depths: Floats  # how far inside each constraint its linearization is trusted; see `_detect_bands`
     multipliers: Floats
     hessian: Matrix | None = None
 
     def plan(self, point: Floats, values: Floats, radius: float) -> Floats:
-        """The best point within `radius` of one that has these values. It sets the multipliers."""
+        """Return the best point within `radius` of `point`, which has these `values`, and set the multipliers."""
         domain = self.frame.domain
         free = self.free
         spread = self.frame.spread[self.free]
@@ -77,6 +80,7 @@ class Linearization:
         return rounded(domain, planned)
 
     def step(self, start: Floats, end: Floats) -> Floats:
+        """Return the step between two points, in spreads and in the free coordinates."""
         return ((end - start) / self.frame.spread)[self.free]
 
     def _step(self, values: Floats, low: Floats, high: Floats, radius: float) -> Floats:
@@ -107,13 +111,15 @@ class Linearization:
         return _WHOLE_RANGE if self.frame.domain.bounded[self.free].all() else FARTHEST
 
     def reaching(self, values: Floats, radius: float) -> float:
-        """A radius that reaches the broken constraints, which without bounds may be any number of spreads away."""
+        """Return `radius`, or a larger one if the violated constraints lie further away than a bounded range
+        is wide.
+        """
         distances = self.distances(values)
         needed = min(2 * distances[np.isfinite(distances)].max(initial=0.0), self.farthest)
         return needed if needed > _WHOLE_RANGE else radius
 
     def distances(self, values: Floats) -> Floats:
-        """The distance to each constraint that these values break."""
+        """Return the linearized distance to each constraint that these values violate."""
         is_broken = ~(values[1:] <= 0)
         with np.errstate(all="ignore"):
             return values[1:][is_broken] / np.hypot.reduce(
@@ -122,6 +128,7 @@ class Linearization:
 
 
 def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Floats:
+    """Return the length of a forward difference along each free coordinate, as if it were continuous."""
     sizes = np.maximum(abs(point[free]), frame.domain.axes["log"][free])
     spread = frame.spread[free]
     most = np.where(frame.domain.bounded[free], spread, np.inf)
@@ -130,7 +137,7 @@ def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Fl
 
 
 def probes(frame: Frame, point: Floats, free: Integers, radius: float) -> Matrix:
-    """A neighbour along each free coordinate."""
+    """Return the points of the forward differences, with a row for each free coordinate."""
     domain = frame.domain
     steps = real_steps(frame, point, free, radius)
     for k in np.flatnonzero(free >= domain.n_continuous):
@@ -141,40 +148,45 @@ def probes(frame: Frame, point: Floats, free: Integers, radius: float) -> Matrix
 
 
 def linearization_from(
-    frame: Frame, free: Integers, here: Floats, values: Floats, around: Matrix, theirs: Matrix
+    frame: Frame, free: Integers, here: Floats, values: Floats, around: Matrix, probe_values: Matrix
 ) -> Linearization:
+    """Build a linearization from the values at `here` and at the probes `around` it."""
     steps = (around - here)[range(len(free)), free] / frame.spread[free]
-    derivatives = np.nan_to_num((theirs - values).T / steps, posinf=0.0, neginf=0.0)
+    derivatives = np.nan_to_num((probe_values - values).T / steps, posinf=0.0, neginf=0.0)
     back_offs = abs(derivatives[1:]) @ np.where(free < frame.domain.n_continuous, abs(steps), 0.0)
     return Linearization(
         frame, free, derivatives, back_offs, np.full(len(back_offs), np.inf), np.zeros(len(back_offs))
     )
 
 
-def linearized(frame: Frame, here: Sample, free: Integers, radius: float) -> Steps[Linearization]:
+def linearized(frame: Frame, here: Sample, free: Integers, radius: float) -> Requesting[Linearization]:
+    """Evaluate the probes around a sample, and return the linearization there."""
     around = probes(frame, here.point, free, radius)
     samples = (yield Request(around, are_probes=True)) if len(free) else []
-    theirs = np.reshape([sample.values for sample in samples], (len(free), len(here.values)))
+    probe_values = np.reshape([sample.values for sample in samples], (len(free), len(here.values)))
     # Where a probe has no value, the other side may have one.
     opposite = rounded(frame.domain, 2 * here.point - around)
-    is_lost = np.isnan(theirs[:, 0]) & ~np.isnan(here.values[0]) & (opposite != here.point).any(axis=1)
+    is_lost = np.isnan(probe_values[:, 0]) & ~np.isnan(here.values[0]) & (opposite != here.point).any(axis=1)
     if is_lost.any():
         around[is_lost], opposite[is_lost] = opposite[is_lost], around[is_lost]
-        theirs[is_lost] = [sample.values for sample in (yield Request(around[is_lost], are_probes=True))]
-    linear = linearization_from(frame, free, here.point, here.values, around, theirs)
+        probe_values[is_lost] = [
+            sample.values for sample in (yield Request(around[is_lost], are_probes=True))
+        ]
+    linear = linearization_from(frame, free, here.point, here.values, around, probe_values)
     # Where known constraints allow neither side, as on an equality, repaired neighbours give derivatives along them.
-    is_refused = np.isnan(theirs[:, 0]) & (theirs[:, 1:] > 0).any(axis=1)
+    is_refused = np.isnan(probe_values[:, 0]) & (probe_values[:, 1:] > 0).any(axis=1)
     if is_refused.any() and here.fitness < INFEASIBLE:
-        probed = [Sample(point, math.nan, values) for point, values in zip(around, theirs, strict=True)]
-        # An integer's repair takes some one other along, so one side of each might leave directions out.
+        probed = [Sample(point, math.nan, values) for point, values in zip(around, probe_values, strict=True)]
+        # Repairing an integer's probe also moves some other variable, so one side alone might not span all
+        # directions.
         is_twice = is_refused & (free >= frame.domain.n_continuous)
         repaired = yield Request(np.vstack([around[is_refused], opposite[is_twice]]))
-        _fit_derivatives(linear, here, probed + repaired, np.isnan(theirs[is_refused]).any(axis=0))
+        _fit_derivatives(linear, here, probed + repaired, np.isnan(probe_values[is_refused]).any(axis=0))
     return linear
 
 
-def diagonal_hessian(linear: Linearization, here: Sample, radius: float) -> Steps[Matrix | None]:
-    """The objective's second differences along the free reals, or None unless all are positive."""
+def diagonal_hessian(linear: Linearization, here: Sample, radius: float) -> Requesting[Matrix | None]:
+    """Return a diagonal Hessian of the objective from second differences, or None unless all are positive."""
     frame = linear.frame._replace(difference=linear.frame.difference**_SECOND_DIFFERENCE_POWER)
     around = probes(frame, here.point, linear.free, radius)
     samples = yield Request(around, are_probes=True)
@@ -185,7 +197,7 @@ def diagonal_hessian(linear: Linearization, here: Sample, radius: float) -> Step
 
 
 def _fit_derivatives(linear: Linearization, here: Sample, samples: list[Sample], rows: Flags) -> None:
-    """Fit these rows' derivatives by least squares to neighbours in any directions. Across those they are zero."""
+    """Fit the derivatives in `rows` to neighbours in arbitrary directions, by minimum-norm least squares."""
     steps = np.array([linear.step(here.point, sample.point) for sample in samples])
     rises = np.array([sample.values - here.values for sample in samples])[:, rows]
     usable = np.isfinite(rises).all(axis=1) & steps.any(axis=1)

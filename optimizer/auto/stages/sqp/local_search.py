@@ -1,15 +1,15 @@
-"""A local search under constraints: SQP on the reals, with moves of the discrete variables in between.
+"""The local search of `auto` under constraints: SQP on the continuous variables, with discrete moves in between.
 
-A discrete move mostly breaks a constraint until the reals have followed, so it is not judged as it stands.
-Every neighbour is evaluated once. The Lagrangian then tells what each would be worth with its reals put right,
-and, by adding up, each pair of them. The most promising get an SQP run of their own.
+A discrete move usually violates a constraint until the continuous variables have followed, so its own value
+says little. Every neighbour is evaluated once. The Lagrangian then estimates its value after reoptimization,
+and adding two neighbours' changes estimates that of a double move. The most promising moves get an SQP run.
 """
 
 import numpy as np
 
 from optimizer.arrays import Floats, Integers, Matrix
 from optimizer.auto.archive import Sample
-from optimizer.auto.stages.sqp.coroutine import Request, Steps, evaluated
+from optimizer.auto.stages.sqp.coroutine import Request, Requesting, evaluated
 from optimizer.auto.stages.sqp.linearization import Frame, Linearization
 from optimizer.auto.stages.sqp.trust_region import descend, tighten
 from optimizer.engine.encoding import level_width, rounded
@@ -19,11 +19,13 @@ from optimizer.spaces.domain import Domain
 _FEW_LEVELS = 4  # an integer with more takes part in the first SQP run
 _MOST_NEIGHBOURS = 80
 _MOST_MOVES = 100
-_HOPEFUL, _DOUBTFUL = 6, 2  # moves of each kind that get an SQP run
-_REACH = 3.0  # of the reals after a move, in spreads
+# An SQP run goes to so many moves that are predicted to improve, and to so many that are not.
+_PROMISING_MOVES = 6
+_OTHER_MOVES = 2
+_REACH = 3.0  # the trust radius after a discrete move, in spreads
 
 
-def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
+def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Requesting[None]:
     """Search from `start` to a local optimum, and end early if that turns out to be `best`."""
     domain = frame.domain
     rng = np.random.default_rng(seed)
@@ -38,10 +40,10 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
         around = yield Request(neighbours(domain, here.point, rng))
         for point, values in _promising(here, around, linear):
             tried = yield from evaluated(linear.plan(point, values, _REACH))
-            found, theirs = yield from descend(frame, tried, reals, cutoff=here.fitness)
+            found, its_linear = yield from descend(frame, tried, reals, cutoff=here.fitness)
             if found.fitness < here.fitness:
                 here = found
-                linear = theirs
+                linear = its_linear
                 break
         else:
             break
@@ -50,7 +52,7 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Steps[None]:
 
 
 def wide_integers(domain: Domain) -> Integers:
-    """The integers that have enough levels for a derivative."""
+    """Return the coordinates of the integers that have enough levels for a derivative."""
     return domain.n_continuous + np.flatnonzero(
         domain.levels[: domain.n_ordered - domain.n_continuous] > _FEW_LEVELS
     )
@@ -62,7 +64,7 @@ def _is_same_optimum(domain: Domain, one: Sample, other: Sample) -> bool:
 
 
 def neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matrix:
-    """The points that differ in one discrete variable: by one level, or by its category."""
+    """Return the points that differ from `point` in one discrete variable: by one level, or in its category."""
     changes: list[tuple[int, float]] = []
     for j in range(domain.n_continuous, domain.dim):
         if j < domain.n_ordered:
@@ -80,7 +82,7 @@ def neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matri
 
 
 def _promising(here: Sample, around: list[Sample], linear: Linearization) -> list[tuple[Floats, Floats]]:
-    """The most promising moves, as points with their predicted values."""
+    """Return the most promising single and double moves, as points with their predicted values."""
     points = np.array([s.point for s in around])
     values = np.array([s.values for s in around])
     # A neighbour that a known constraint kept out may still be half of a good pair.
@@ -91,7 +93,7 @@ def _promising(here: Sample, around: list[Sample], linear: Linearization) -> lis
     points = np.vstack([points, np.where(is_seconds, points[second], points[first])])
     values = np.vstack([values, here.values + changes[first] + changes[second]])
 
-    # How far the reals can bring each constraint down, if it alone mattered.
+    # The violation that remains if the continuous variables do their best for each constraint separately.
     domain = linear.frame.domain
     free = linear.free
     jacobian = linear.derivatives[1:]
@@ -99,12 +101,12 @@ def _promising(here: Sample, around: list[Sample], linear: Linearization) -> lis
     excess = (values[:, 1:] + np.minimum(jacobian * ends[0], jacobian * ends[1]).sum(axis=1)).clip(0)
     units = abs(changes[:, 1:]).max(axis=0) + 1e-300
     violation = np.nansum(excess / units, axis=1)
-    worth = values[:, 0] + np.nan_to_num(values[:, 1:]) @ linear.multipliers
-    order = np.lexsort([worth, violation])
+    lagrangian = values[:, 0] + np.nan_to_num(values[:, 1:]) @ linear.multipliers
+    order = np.lexsort([lagrangian, violation])
     if here.fitness < INFEASIBLE:
-        is_hopeful = (violation == 0) & ~(worth >= here.fitness)
-        count = min(int(is_hopeful.sum()), _HOPEFUL) + _DOUBTFUL * (len(free) > 0)
-        order = order[np.argsort(~is_hopeful[order], kind="stable")]
+        is_promising = (violation == 0) & ~(lagrangian >= here.fitness)
+        count = min(int(is_promising.sum()), _PROMISING_MOVES) + _OTHER_MOVES * (len(free) > 0)
+        order = order[np.argsort(~is_promising[order], kind="stable")]
     else:
-        count = _HOPEFUL
+        count = _PROMISING_MOVES
     return [(points[k], values[k]) for k in order[:count]]

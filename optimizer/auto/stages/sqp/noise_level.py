@@ -1,13 +1,13 @@
-"""Measuring how far apart two points must lie for their difference to give a derivative.
+"""Measures the step that the SQP's finite differences need to give a derivative.
 
 Values that come in float32, from an iterative solver or with noise are rough at a small scale. Along a line,
-the third difference of a smooth function vanishes beside its first (compare Moré and Wild, 2011).
+the third difference of a smooth function is negligible beside its first (compare Moré and Wild, 2011).
 """
 
 import numpy as np
 
 from optimizer.auto.archive import Sample
-from optimizer.auto.stages.sqp.coroutine import Request, Steps
+from optimizer.auto.stages.sqp.coroutine import Request, Requesting
 from optimizer.auto.stages.sqp.linearization import DIFFERENCE, Frame, real_steps
 from optimizer.engine.encoding import rounded
 
@@ -16,13 +16,14 @@ _COARSEST = 1e-2  # for a rough objective with smooth constraints
 _NOISE_SHARE = 0.03
 _SMOOTH = 0.01  # the third difference over the first
 _PLACES = np.array([1, 2.3, 3.1])  # uneven, since rounded values may rise in even steps by chance
-_THIRD = np.cross(_PLACES, _PLACES**2)  # weights that make nothing of a parabola through zero
+_THIRD = np.cross(_PLACES, _PLACES**2)  # weights that cancel any parabola through zero
 
 
-def least_difference(frame: Frame, here: Sample, seed: int) -> Steps[tuple[float | None, bool]]:
-    """The least relative step at which every value is smooth that ever is, or None if the objective is rough.
+def least_difference(frame: Frame, here: Sample, seed: int) -> Requesting[tuple[float | None, bool]]:
+    """Return the least relative step at which the values are smooth, and whether the objective has noise.
 
-    It also says whether the objective has noise: then it varies as much at the least step as at the greatest.
+    A constraint that is smooth at no step is ignored. The step is None if nothing is smooth. An objective has
+    noise if it varies about as much at the least step as at the greatest.
     """
     domain = frame.domain
     reals = np.arange(frame.domain.n_continuous)

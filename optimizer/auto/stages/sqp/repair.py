@@ -1,4 +1,8 @@
-"""Moving a point until it meets the known constraints: by Newton's method, and then level by level."""
+"""Repairs a candidate of `auto` that violates the known constraints, which are cheap to check.
+
+Newton's method moves the continuous variables and the wide integers. If that is not enough, the discrete
+variables move one level at a time.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +22,8 @@ _REACH = 5.0  # of a step, in spreads
 
 
 class _Checked(NamedTuple):
+    """A point with the values of the known constraints."""
+
     point: Floats
     values: Floats  # a zero for the objective, and then the constraints
     violation: float
@@ -34,8 +40,10 @@ def repaired_for(host: Host, frame: Frame, point: Floats) -> Floats:
     best = host.archive.best
 
     def checked(point: Floats) -> Floats:
-        # Repaired points all lie on an equality, and would not show that it says more than yes or no.
-        host.archive.note_answers(constraints := known(point))
+        # The archive sees only repaired points. On an equality these all have one value, so it would not seem
+        # graded.
+        constraints = known(point)
+        host.archive.update_grading(constraints)
         return constraints
 
     def is_wanted(point: Floats) -> bool:
@@ -53,10 +61,10 @@ def repaired_for(host: Host, frame: Frame, point: Floats) -> Floats:
 def _repaired(
     frame: Frame, known: Known, point: Floats, is_wanted: _Wanted, rng: np.random.Generator
 ) -> Floats:
-    """A feasible point nearby, or else `point` itself.
+    """Return a feasible point nearby, or `point` itself if none is found.
 
-    If the reals do not suffice, discrete variables move too, but only to a point that `is_wanted`:
-    the nearest one is mostly that from which this was drawn.
+    Discrete variables move only to a point that `is_wanted`, since the nearest feasible point is usually the
+    one that this candidate was drawn around.
     """
 
     def checked(point: Floats) -> _Checked:
@@ -77,7 +85,7 @@ def _repaired(
 def _by_levels(
     domain: Domain, checked: _Check, here: _Checked, is_wanted: _Wanted, rng: np.random.Generator
 ) -> _Checked:
-    """Each move is to the first neighbour that is nearer, in a random order."""
+    """Move repeatedly to the first discrete neighbour, in a random order, that has a smaller violation."""
     for _ in range(_MOST_MOVES):
         for there in map(checked, neighbours(domain, here.point, rng) if here.violation > 0 else ()):
             if there.violation < here.violation and (there.violation or is_wanted(there.point)):
@@ -100,7 +108,8 @@ def _by_newton(frame: Frame, checked: _Check, here: _Checked, free: Integers) ->
             if not linear.derivatives[here.values > 0].any(axis=1).all():
                 break
             there = checked(linear.plan(here.point, here.values, linear.reaching(here.values, _REACH)))
-        if (there.values[1:] <= 2 * linear.back_offs).all():  # an equality's band is narrower than they are
+        # The back-offs are wider than an equality's tolerance.
+        if (there.values[1:] <= 2 * linear.back_offs).all():
             frame = frame._replace(difference=frame.difference * 1e-3)
         elif not linear.distances(there.values).sum() < 0.9 * linear.distances(here.values).sum():
             break

@@ -14,12 +14,17 @@ import numpy as np
 
 from optimizer.arrays import Floats, Integers
 from optimizer.auto.archive import Sample
-from optimizer.auto.stages.sqp.coroutine import Steps, evaluated
+from optimizer.auto.stages.sqp.coroutine import Requesting, evaluated
 from optimizer.auto.stages.sqp.linearization import Frame, Linearization, diagonal_hessian, linearized
 from optimizer.engine.ranking import INFEASIBLE
 
 _MOST_FAILURES = 6  # in a row
 _MOST_CORRECTIONS = 2
+# A step whose actual reduction is this share of the predicted one lets the trust region grow by this factor.
+_GOOD_RATIO = 0.3
+_GROWTH = 4
+_NEAR_RADIUS = 0.9  # a step of this share of the radius counts as limited by it
+_POWELL_DAMPING = 0.2
 
 
 def descend(
@@ -29,10 +34,11 @@ def descend(
     radius: float = 1.0,
     cutoff: float = math.inf,
     scales_axes: bool = False,
-) -> Steps[tuple[Sample, Linearization]]:
-    """Return the best point on the way and the last linearization. It ends early if `cutoff` is out of reach.
+) -> Requesting[tuple[Sample, Linearization]]:
+    """Run the SQP on the `free` coordinates, and return the best sample and the last linearization.
 
-    With `scales_axes`, the Hessian starts from second differences. That costs one more probe for each variable.
+    It ends early if the model predicts that the objective cannot reach `cutoff`. With `scales_axes`, the
+    Hessian starts from second differences, which costs one more probe for each variable.
     """
     best = here
     if frame.has_failed_on_bound(here):
@@ -47,31 +53,31 @@ def descend(
     radius = linear.reaching(here.values, radius)
     for _ in range(30 + 5 * len(free)):
         for _ in range(_MOST_FAILURES):
-            aim = linear.plan(here.point, here.values, radius)
+            planned = linear.plan(here.point, here.values, radius)
             merit = _Merit(linear, here)
-            step = linear.step(here.point, aim)
+            step = linear.step(here.point, planned)
             forecast = here.values + linear.derivatives @ step
             length = abs(step).max(initial=0.0)
             predicted = merit.reduction(forecast)
             if not predicted > merit.negligible or (
-                length < 0.9 * radius and forecast[0] - abs(predicted) > cutoff
+                length < _NEAR_RADIUS * radius and forecast[0] - abs(predicted) > cutoff
             ):
                 return best, linear
-            trials = yield from _corrected(linear, here, aim, radius, merit)
+            trials = yield from _corrected(linear, here, planned, radius, merit)
             best = min(best, *trials, key=lambda sample: sample.fitness)
             trial = max(trials, key=lambda sample: merit.reduction(sample.values))
-            is_band = _note_bands(linear, forecast[1:], trials[0].values[1:])
+            is_band = _detect_bands(linear, forecast[1:], trials[0].values[1:])
             if (actual := merit.reduction(trial.values)) > 0:
                 break
             if not frame.avoids_bounds and frame.has_failed_on_bound(trial):
                 frame = linear.frame = frame._replace(avoids_bounds=True)
-            elif not is_band:  # the least of a parabola through what is known
+            elif not is_band:  # shrink to the minimum of the interpolating parabola
                 radius = length * max(predicted / (2 * (predicted - actual)), 0.1)
         else:
             break
         # While the constraints are out of reach, their multipliers are those of the program's penalty.
-        falls_short = length > 0.9 * radius and (forecast[1:] > 0).any()
-        radius = min(4 * length if actual > 0.3 * predicted else length, linear.farthest)
+        falls_short = length > _NEAR_RADIUS * radius and (forecast[1:] > 0).any()
+        radius = min(_GROWTH * length if actual > _GOOD_RATIO * predicted else length, linear.farthest)
         if actual < merit.negligible:
             break
         later = yield from linearized(frame, trial, free, radius)
@@ -83,7 +89,7 @@ def descend(
     return best, linear
 
 
-def tighten(linear: Linearization, here: Sample) -> Steps[None]:
+def tighten(linear: Linearization, here: Sample) -> Requesting[None]:
     """Take two last steps towards the active constraints, each with a thousandth of the earlier back-off."""
     for _ in range(2):
         linear.back_offs *= 1e-3
@@ -116,28 +122,30 @@ class _Merit:
 
 
 def _corrected(
-    linear: Linearization, here: Sample, aim: Floats, radius: float, merit: _Merit
-) -> Steps[list[Sample]]:
+    linear: Linearization, here: Sample, planned: Floats, radius: float, merit: _Merit
+) -> Requesting[list[Sample]]:
     """Evaluate a step, and its second-order corrections for as long as those help."""
-    trials = [(yield from evaluated(aim))]
+    trials = [(yield from evaluated(planned))]
     multipliers = linear.multipliers
     for _ in range(_MOST_CORRECTIONS):
         last = trials[-1]
         if not (last.values[1:] > 0).any():
             break
         shifted = last.values - linear.derivatives @ linear.step(here.point, last.point)
-        aim = linear.plan(here.point, shifted, radius)
-        forecast = shifted + linear.derivatives @ linear.step(here.point, aim)
-        if (aim == last.point).all() or merit.reduction(forecast) < max(merit.reduction(last.values), 0.0):
+        planned = linear.plan(here.point, shifted, radius)
+        forecast = shifted + linear.derivatives @ linear.step(here.point, planned)
+        if (planned == last.point).all() or merit.reduction(forecast) < max(
+            merit.reduction(last.values), 0.0
+        ):
             break
-        trials.append((yield from evaluated(aim)))
+        trials.append((yield from evaluated(planned)))
         if merit.reduction(trials[-1].values) <= merit.reduction(last.values):
             break
     linear.multipliers = multipliers
     return trials
 
 
-def _note_bands(linear: Linearization, forecast: Floats, found: Floats) -> bool:
+def _detect_bands(linear: Linearization, forecast: Floats, found: Floats) -> bool:
     """Detect the constraints that are thin bands, as |h| − tolerance is, and return whether there was one.
 
     Such a constraint ends as far outside as it was predicted to be inside, since the step has crossed the band.
@@ -162,11 +170,12 @@ def _update_hessian(earlier: Linearization, later: Linearization, step: Floats, 
     if hessian is None:
         scale = s_dot_y / (step @ step) if s_dot_y > 0 else earlier.gradient_norm / radius
         hessian = min(scale, 1e3 * earlier.gradient_norm / radius) * np.eye(len(step))
-    if len(jacobian) and s_dot_y > 0:  # as multipliers fall, what was learnt with them is too stiff
+    if len(jacobian) and s_dot_y > 0:  # the curvature falls with the multipliers, so scale the Hessian down
         hessian = hessian * min(s_dot_y / (step @ hessian @ step), 1.0)
-    pushed = hessian @ step
-    if s_dot_y < 0.2 * (expected := step @ pushed):
-        share = 0.8 * expected / (expected - s_dot_y)
-        change = share * change + (1 - share) * pushed
-    hessian = hessian + np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / expected
+    b_s = hessian @ step
+    s_dot_b_s = step @ b_s
+    if s_dot_y < _POWELL_DAMPING * s_dot_b_s:
+        share = (1 - _POWELL_DAMPING) * s_dot_b_s / (s_dot_b_s - s_dot_y)
+        change = share * change + (1 - share) * b_s
+    hessian = hessian + np.outer(change, change) / (step @ change) - np.outer(b_s, b_s) / s_dot_b_s
     later.hessian = hessian if np.isfinite(hessian).all() else None

@@ -1,4 +1,8 @@
-"""Bayesian optimization: evaluate the point of which a Gaussian process expects the most (Jones et al., 1998)."""
+"""The Bayesian optimization stage of `auto`, for small budgets (after Jones, Schonlau and Welch, 1998).
+
+`model` ranks candidates with a `gaussian_process`. This module decides which one is evaluated, and when the
+stage ends.
+"""
 
 import itertools
 from dataclasses import replace
@@ -18,9 +22,10 @@ from optimizer.engine.ranking import Evaluation
 # The stage ends after so many of its evaluations without a gain, for each variable.
 PATIENCE = 6
 PATIENCE_WITHOUT_REALS = 40
-SETTLED = 2  # likewise without a discrete gain, before the reals are polished
+SETTLED = 2  # evaluations per variable without a discrete gain, before the SQP polishes
 
-# A process cannot tell which of many bits matters next. So among so many it soon tries them one by one.
+# A Gaussian process cannot tell which of many bits to flip next. With this many bits, the stage soon tries
+# them one by one.
 MANY_BITS = 12
 BEFORE_FLIPS = 5  # evaluations without a gain
 
@@ -35,7 +40,7 @@ class Surrogate(Stage):
         self._best: Sample | None = None
         self._most_evaluations = AUTO.surrogate_evaluations(setting)
         self._is_over = False
-        # These count its own evaluations, after the initial design.
+        # These count the stage's own evaluations after the initial design.
         self.evaluations = 0
         self.since_gain = 0
         self.since_discrete_gain = 0
@@ -68,7 +73,7 @@ class Surrogate(Stage):
                     self.since_discrete_gain = 0
 
     def tell(self, host: Host, candidate: Candidate, detail: Any, evaluation: Evaluation) -> None:
-        """`observe` has done all."""
+        """Do nothing, since `observe` has already seen this result."""
 
     @property
     def is_done(self) -> bool:
@@ -96,7 +101,7 @@ class Surrogate(Stage):
         return replace(handover, step_sizes=self._model.step_sizes())
 
     def _flipped(self, host: Host) -> Floats | None:
-        """The best point with one bit flipped, if it is time for that and some such point is new."""
+        """Return the best point with one bit flipped, if the model has stalled and some such point is new."""
         domain = self.domain
         bits = np.flatnonzero(domain.is_bit)
         if domain.n_continuous or len(bits) < MANY_BITS or self.since_gain < BEFORE_FLIPS or self._is_noisy:

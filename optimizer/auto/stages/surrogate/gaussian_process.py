@@ -2,9 +2,9 @@
 
     k(r) = (1 + r + r²/3)·exp(−r),    r² = 5 Σⱼ dⱼ²/ℓⱼ²
 
-dⱼ is the difference along an ordered coordinate, and 0 or 1 between categories. Each output has a variance of
-its own, which is the likeliest one. The length scales ℓ and the noise are never fitted anew: they take one step
-up the posterior's gradient for each evaluation.
+dⱼ is the difference along an ordered coordinate, and 0 or 1 between categories. Each output has a signal
+variance of its own, by maximum likelihood. The length scales ℓ and the noise are not refitted from scratch:
+they take one gradient step on their log posterior for each evaluation. `model` uses it as `auto`'s surrogate.
 """
 
 import math
@@ -14,13 +14,18 @@ from scipy.linalg import lapack
 
 from optimizer.arrays import Floats, Matrix
 
-_LENGTH, _CATEGORY_LENGTH, _NOISE = 0.3, 0.8, 1e-4  # the prior's medians; lengths are times √N
-_EXPECTED_NOISE = 0.03  # in place of that, where the user has said that there is noise
-_PRIOR_STDS = 1.0, 1.5  # its standard deviations, for the logarithms of the lengths and of the noise
-_RATES = 0.15, 0.5  # likewise
+# The medians of the log-normal priors. The length scales are multiplied by √N.
+_LENGTH = 0.3
+_CATEGORY_LENGTH = 0.8
+_NOISE = 1e-4
+_EXPECTED_NOISE = 0.03  # replaces `_NOISE` if the user has declared the objective noisy
+
+# Each of these pairs is for the logarithms of the length scales, and of the noise.
+_PRIOR_STDS = 1.0, 1.5
+_RATES = 0.15, 0.5
 
 
-class Kernel:
+class MaternKernel:
     """The covariance function and its hyperparameters. Points come with their ordered coordinates first."""
 
     def __init__(self, ordered: int, size: int, is_noisy: bool = False) -> None:
@@ -54,7 +59,11 @@ class Kernel:
         return (1 + r * (1 + r / 3)) * np.exp(-r)
 
     def learn(self, points: Matrix, sensitivity: Matrix) -> None:
-        """Take one step up the posterior. The likelihood's gradient is half the sum of `sensitivity` times ∂K."""
+        """Take one gradient step on the log posterior of the hyperparameters.
+
+        The gradient of the log likelihood is ½ tr(`sensitivity` · ∂K) (Rasmussen and Williams, 2006, equation
+        5.9).
+        """
         n = self.ordered
         r = self.distances(points, points)
         pulls = sensitivity * (1 + r) * np.exp(-r)
@@ -70,10 +79,10 @@ class Kernel:
         self._logs[-1] = min(max(self._logs[-1], math.log(1e-8)), 0.0)
 
 
-class Process:
+class GaussianProcess:
     """A Gaussian process with a prior mean of zero, conditioned on some points."""
 
-    def __init__(self, kernel: Kernel, points: Matrix) -> None:
+    def __init__(self, kernel: MaternKernel, points: Matrix) -> None:
         self._kernel = kernel
         self._points = points
         covariance = kernel(points, points)
@@ -81,7 +90,7 @@ class Process:
         self._whitening = lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0]
 
     def variances(self, outputs: Matrix) -> Floats:
-        """The likeliest variance of each column of outputs."""
+        """Return the maximum-likelihood signal variance of each column of outputs."""
         return np.mean((self._whitening @ outputs) ** 2, axis=0) + 1e-300
 
     def fit(self, outputs: Matrix, variances: Floats) -> None:
@@ -89,12 +98,12 @@ class Process:
         self._deviations = np.sqrt(variances)
 
     def sensitivity(self, shares: Floats) -> Matrix:
-        """The matrix ααᵀ − K⁻¹ with α = K⁻¹y, averaged over the outputs with these shares."""
+        """Return the matrix ααᵀ − K⁻¹ with α = K⁻¹y, averaged over the outputs with the weights `shares`."""
         weights = self._whitening.T @ self._whitened / self._deviations
         return weights * shares @ weights.T - self._whitening.T @ self._whitening
 
     def predict(self, points: Matrix) -> tuple[Matrix, Matrix]:
-        """The means and the standard deviations, with a column for each output."""
+        """Return the posterior means and standard deviations, with a column for each output."""
         whitened = self._kernel(points, self._points) @ self._whitening.T
         left = np.sqrt(np.maximum(1 - np.einsum("ij,ij->i", whitened, whitened), 1e-12))
         return whitened @ self._whitened, np.outer(left, self._deviations)

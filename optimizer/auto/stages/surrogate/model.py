@@ -1,9 +1,9 @@
-"""A local Gaussian process around the best point, and the candidates with the greatest expected improvement.
+"""The surrogate of `auto`: a Gaussian process around the best point, which ranks candidates by expected improvement.
 
-It is fitted to the points nearest the best one, in units of their own extent. So it zooms in as they gather,
-and its cost is bounded. Each constraint is one more output, and weighs a candidate by the chance that it holds
-(Schonlau et al., 1998). A pending point is taken to have the values that the model expects there, which leaves
-nothing to gain near it (the kriging believer; Ginsbourger et al., 2010).
+The process is fitted to the points nearest the best one, in units of their own extent. So it zooms in as they
+cluster, and its cost is bounded. Each constraint is one more output, and weights a candidate by the probability
+that it holds (Schonlau et al., 1998). A pending point is given the values that the model predicts there, which
+leaves nothing to gain near it (the kriging believer; Ginsbourger et al., 2010).
 """
 
 import math
@@ -15,28 +15,38 @@ from scipy.special import log_ndtr, ndtr
 from optimizer.arrays import Floats, Matrix
 from optimizer.auto.archive import Sample
 from optimizer.auto.stages.sqp.linearization import FARTHEST
-from optimizer.auto.stages.surrogate.gaussian_process import Kernel, Process
+from optimizer.auto.stages.surrogate.gaussian_process import GaussianProcess, MaternKernel
 from optimizer.engine.encoding import rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import Domain, Start, cell_box
 
 _MOST_SAMPLES = 500
 _MOST_PENDING = 64
-_DESIGN = 5  # points after the first
-_REACH = 1.75  # of the design, in spreads
-_STRIDE = 3.0  # times the way so far
-_LEAST_FITTED, _MOST_FITTED = 80, 120  # points; 8 for each variable in between
-_FITTED_UNDER_NOISE = 200  # under noise, which only many points average out
-_ROUNDS, _PARENTS, _MUTANTS = 3, 5, 100  # of the search for a candidate
-_WORST_GAP = 5.0  # times the median one
-_OFFSETS = np.array([0.03, 0.3, 3.0])  # of the logarithms, likewise
-_PRIOR_QUANTILE = 0.9  # what is far from every point is expected to be as bad as this
+_DESIGN = 5  # the most points of the initial design, after its centre
+_REACH = 1.75  # the half-width of that design, in spreads (initial standard deviations)
+_STRIDE = 3.0  # an extrapolation goes this many times the best point's distance from the centre
+
+# The process is fitted to `_FITTED_PER_VARIABLE` points per variable, within these limits.
+_FITTED_PER_VARIABLE = 8
+_LEAST_FITTED = 80
+_MOST_FITTED = 120
+_FITTED_UNDER_NOISE = 200  # since only many points average the noise out
+
+# The acquisition function is maximized by a small evolution strategy.
+_ROUNDS = 3
+_PARENTS = 5
+_MUTANTS = 100
+
+# Values are modelled as log(gap + offset), where a gap is the distance from the best value over its median.
+_WORST_GAP = 5.0
+_OFFSETS = np.array([0.03, 0.3, 3.0])
+_PRIOR_QUANTILE = 0.9  # the prior mean is this quantile of the data, so unexplored regions look poor
 
 
 class _Fit(NamedTuple):
-    """A process, and what it was fitted to."""
+    """A Gaussian process, and the data that it was fitted to."""
 
-    process: Process
+    process: GaussianProcess
     points: Matrix  # with the best first
     extent: Floats
     outputs: Matrix
@@ -48,13 +58,15 @@ class _Fit(NamedTuple):
 
 
 class Model:
+    """The evaluated points, and the kernel's hyperparameters that are learnt from them."""
+
     def __init__(
         self, domain: Domain, start: Start, sigma0: float, rng: np.random.Generator, is_noisy: bool
     ) -> None:
         self._domain = domain
         self._spread = start.spread
         self._rng = rng
-        self._kernel = Kernel(domain.n_ordered, domain.dim, is_noisy)
+        self._kernel = MaternKernel(domain.n_ordered, domain.dim, is_noisy)
         self._is_noisy = is_noisy
         self._is_ordered = np.arange(domain.dim) < domain.n_ordered
         self._is_lattice = (np.arange(domain.dim) >= domain.n_continuous) & self._is_ordered
@@ -65,8 +77,8 @@ class Model:
             middle = np.where(domain.bounded, (domain.low + domain.high) / 2, start.mean)
         self._centre = middle if start.numbers is None else start.mean
         self._reach = _REACH * sigma0 * start.spread
-        self._first = min(domain.dim + 1, _DESIGN) + 1
-        self._design = list(self._latin_hypercube(self._first - 1))
+        self._design_size = min(domain.dim + 1, _DESIGN) + 1
+        self._design = list(self._latin_hypercube(self._design_size - 1))
 
     def add(self, sample: Sample) -> None:
         if missing := len(sample.values) - self._values.shape[1]:
@@ -79,19 +91,19 @@ class Model:
     @property
     def is_uninformed(self) -> bool:
         """Whether the initial design is incomplete, or all values are equal."""
-        return len(self._points) < self._first or self._fitnesses.min() == self._fitnesses.max()
+        return len(self._points) < self._design_size or self._fitnesses.min() == self._fitnesses.max()
 
     def candidates(self, pending: list[Floats]) -> Matrix:
-        """Points to evaluate next, with the most promising first."""
+        """Return points to evaluate next, with the most promising first."""
         if not self.is_uninformed:
             with np.errstate(all="ignore"):
                 return np.vstack(
                     [self._extrapolated(), self._ranked_by_acquisition(pending[-_MOST_PENDING:])]
                 )
-        if len(self._points) >= self._first:  # on a plateau, random search looks further
+        if len(self._points) >= self._design_size:  # on a plateau, random search looks further
             return self._points[:0]
         count = len(self._points) + len(pending)
-        first = self._latin_hypercube(self._first)
+        first = self._latin_hypercube(self._design_size)
         if count == 0:
             first[0, : self._domain.n_ordered] = rounded(self._domain, self._centre)[: self._domain.n_ordered]
         elif self._design:
@@ -99,7 +111,7 @@ class Model:
         return first
 
     def step_sizes(self) -> Floats:
-        """How far the best points lie apart along each coordinate, in spreads."""
+        """Return how far the best points lie apart along each coordinate, in spreads."""
         best = self._points[np.argsort(self._fitnesses, kind="stable")[: 2 * self._domain.dim]]
         sizes = np.sqrt(np.mean(((best - best[0]) / self._spread) ** 2, axis=0))
         return np.clip(sizes, max(1e-2 * sizes.max(), 1e-9), np.where(self._domain.bounded, 1.0, np.inf))
@@ -116,7 +128,10 @@ class Model:
         return rounded(domain, low + (high - low) * (strata + self._rng.random(strata.shape)) / count)
 
     def _extrapolated(self) -> Matrix:
-        """A point further out, if the best is the outermost where no bound is. A process does not extrapolate."""
+        """Return a point further out if the best point is the outermost along an unbounded coordinate.
+
+        A Gaussian process does not extrapolate, so it would approach a distant optimum slowly.
+        """
         offsets = self._points - self._centre
         best = np.argmin(self._fitnesses)
         is_outermost = abs(offsets[best]) >= np.maximum(abs(offsets).max(axis=0), self._reach)
@@ -125,7 +140,7 @@ class Model:
         return rounded(self._domain, self._points[[best]] + _STRIDE * offsets[best] * ~self._domain.bounded)
 
     def best_by_posterior_mean(self) -> Floats | None:
-        """The point with the least expected value, of those near the evaluated ones that are likely to be feasible."""
+        """Return the likely feasible point with the least posterior mean, among those near the evaluated ones."""
         if self.is_uninformed:
             return None
         with np.errstate(all="ignore"):
@@ -148,13 +163,13 @@ class Model:
             (self._points[order] - best) / (5 * self._spread),
             0.5 * (self._points[order] != best),
         )
-        count = min(max(_LEAST_FITTED, 8 * self._domain.dim), _MOST_FITTED)
+        count = min(max(_LEAST_FITTED, _FITTED_PER_VARIABLE * self._domain.dim), _MOST_FITTED)
         count = _FITTED_UNDER_NOISE if self._is_noisy else count
         near = order[np.sort(np.argsort(np.sum(apart**2, axis=1), kind="stable")[:count])]
         points = self._points[near]
         extent = np.ptp(points, axis=0)
         extent = np.where(self._is_ordered, np.where(extent > 0, extent, self._spread), 1.0)
-        process = Process(self._kernel, (points - best) / extent)
+        process = GaussianProcess(self._kernel, (points - best) / extent)
         outputs, limits = self._outputs(process, self._values[near])
         variances = process.variances(outputs)
         process.fit(outputs, variances)
@@ -177,7 +192,7 @@ class Model:
         if pending:
             believed = process.predict(scaled(np.array(pending)))[0]
             goal = min([goal, *believed[(believed[:, 1:] <= limits).all(axis=1), 0]])
-            process = Process(self._kernel, scaled(np.vstack([points, *pending])))
+            process = GaussianProcess(self._kernel, scaled(np.vstack([points, *pending])))
             process.fit(np.vstack([outputs, believed]), variances)
 
         found = points[:0]
@@ -195,9 +210,9 @@ class Model:
         self._kernel.learn(scaled(points), sensitivity)
         return found[ranking]
 
-    def _outputs(self, process: Process, values: Matrix) -> tuple[Matrix, Floats]:
-        """The values as the process is to see them, and what has become of each constraint's zero."""
-        constraints = _squashed(values[:, 1:])
+    def _outputs(self, process: GaussianProcess, values: Matrix) -> tuple[Matrix, Floats]:
+        """Return the transformed values that the process is fitted to, and each constraint's transformed zero."""
+        constraints = _compressed(values[:, 1:])
         centres = constraints.mean(axis=0)
         return np.column_stack([_warped(process, values[:, 0]), constraints - centres]), -centres
 
@@ -207,20 +222,15 @@ class Model:
         rng = self._rng
         count = _MUTANTS
         points = parents[(len(parents) * rng.random(count) ** 2).astype(int)]
-        chances = rng.random(points.shape)
-        changes = chances <= np.maximum(rng.random((count, 1)) ** 1.5, chances.min(axis=1, keepdims=True))
+        draws = rng.random(points.shape)
+        changes = draws <= np.maximum(rng.random((count, 1)) ** 1.5, draws.min(axis=1, keepdims=True))
         steps = rng.standard_normal(points.shape)
         sizes = extent * 0.5 * 0.02 ** rng.random((count, 1))
-        # At least to the next level.
-        levels = (
-            np.where(
-                domain.axes["log"],
-                np.exp(-points.clip(-50, 50)) * domain.axes["stride"] / domain.axes["divisor"],
-                1.0,
-            )
-            if domain.log_lattice
-            else 1.0
-        )
+        # An integer that is mutated moves at least to the next level.
+        levels: Floats | float = 1.0
+        if domain.log_lattice:
+            log_widths = np.exp(-points.clip(-50, 50)) * domain.axes["stride"] / domain.axes["divisor"]
+            levels = np.where(domain.axes["log"], log_widths, 1.0)
         moved = points + steps * sizes + 0.51 * np.sign(steps) * levels * self._is_lattice
         if domain.n_ordered < domain.dim:
             counts = domain.high[domain.n_ordered :] + 1
@@ -229,8 +239,10 @@ class Model:
         return rounded(domain, np.where(changes, moved, points))
 
 
-def _warped(process: Process, values: Floats) -> Floats:
-    """Transform the values by the likeliest of several logarithms, since they may span decades. NaN is worst."""
+def _warped(process: GaussianProcess, values: Floats) -> Floats:
+    """Return log(gap + offset) with the offset of greatest likelihood, since values may span decades. NaN is
+    worst.
+    """
     is_unknown = np.isnan(values)
     size = np.nan_to_num(np.fmax.reduce(abs(values))) + 1e-300
     gaps = np.where(is_unknown, np.nan_to_num(np.fmax.reduce(values)), values) / size
@@ -242,7 +254,8 @@ def _warped(process: Process, values: Floats) -> Floats:
     return centred[:, np.argmin(0.5 * np.log(process.variances(centred)) + warped.mean(axis=0))]
 
 
-def _squashed(constraints: Matrix) -> Matrix:
+def _compressed(constraints: Matrix) -> Matrix:
+    """Scale each column of constraint values and compress it by arcsinh, which keeps its sign."""
     if not constraints.size:
         return constraints
     sizes = np.nan_to_num(np.fmax.reduce(abs(constraints), axis=0)) + 1e-300
@@ -255,7 +268,6 @@ def _squashed(constraints: Matrix) -> Matrix:
 def _log_expected_improvement(improvement: Floats, deviation: Floats) -> Floats:
     z = improvement / deviation
     near = np.maximum(z, -6.0)
-    # Further out the two terms cancel, and only the order matters.
-    return np.log(deviation * (near * ndtr(near) + np.exp(-0.5 * near**2) / math.sqrt(math.tau))) + 0.5 * (
-        near**2 - z**2
-    )
+    expected = deviation * (near * ndtr(near) + np.exp(-0.5 * near**2) / math.sqrt(math.tau))
+    # Below z = −6 the two terms cancel. Only the order matters there, so the Gaussian tail stands in.
+    return np.log(expected) + 0.5 * (near**2 - z**2)
