@@ -1,13 +1,14 @@
-"""Problems to run optimizers on, and the loop that runs one trial. `Problem` and `problem` are the public surface."""
+"""Benchmark problems, other libraries' optimizers, and the loop that runs one trial of a sweep.
+
+`Problem` and `problem` are the public interface.
+"""
 
 import importlib.util
 from pathlib import Path
 
-# Before our first import of it, which would fail with a puzzling message.
-if (
-    (_spec := importlib.util.find_spec("optimizer"))
-    and _spec.origin
-    and not Path(_spec.origin).with_name("catalog.py").exists()
+# A user's own optimizer.py would hide our package, and the import below would fail with a puzzling message.
+if (_spec := importlib.util.find_spec("optimizer")) and (
+    _spec.origin and not Path(_spec.origin).with_name("catalog.py").exists()
 ):
     raise ImportError(f"{_spec.origin} hides marginlab's package `optimizer`; rename it")
 

@@ -1,4 +1,4 @@
-"""The problems and optimizers that a sweep can name."""
+"""The built-in problems (`FAMILIES`) and optimizers (`METHODS`) that a sweep can name."""
 
 from benchmarks.peers import bayesian, cma, evolution, random_search
 from benchmarks.problems import design, least_squares, paper, suites, tables, transformed

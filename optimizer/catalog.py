@@ -11,7 +11,7 @@ from typing import Any
 from optimizer.arrays import Floats
 from optimizer.engine.protocol import Distribution, Method, Setting, Steps, steps_of
 from optimizer.errors import InputError, unknown
-from optimizer.options import Formula, Option, Options, count, flag, of_dim, one_of, within
+from optimizer.options import ComputedDefault, Option, Options, count, flag, of_dim, one_of, within
 from optimizer.spaces.space import Space, codec_of
 
 # At α = 1/2 the margin's quantile is zero, so 1/N is capped for N ≤ 2.
@@ -24,7 +24,7 @@ _SIGMA0 = Option(
 )
 _POSTPROCESS = Option(
     "postprocess",
-    Formula("true if no variable is continuous", lambda space, _: codec_of(space).is_discrete),
+    ComputedDefault("true if no variable is continuous", lambda space, _: codec_of(space).is_discrete),
     flag,
     "rescale σ after each step, against rounding errors",
 )
@@ -104,7 +104,7 @@ AUTO = _Auto(
         Option("noisy", False, flag, "the objective has noise: recommend a point, and estimate its value"),
         Option(
             "skip_repeats",
-            Formula("true unless noisy", lambda _, options: not options["noisy"]),
+            ComputedDefault("true unless noisy", lambda _, options: not options["noisy"]),
             flag,
             "do not evaluate a point twice",
         ),
@@ -172,7 +172,7 @@ CMAWM = Method(
         _POPULATION,
         Option(
             "alpha",
-            Formula("1/(λN)", lambda space, options: 1 / max(options["population"] * space.dim, 3)),
+            ComputedDefault("1/(λN)", lambda space, options: 1 / max(options["population"] * space.dim, 3)),
             _MARGIN,
             "margin: least chance that a discrete variable changes",
         ),

@@ -14,16 +14,16 @@ Check = Callable[[str, Any], Any]
 
 
 @dataclass(frozen=True)
-class Formula:
+class ComputedDefault:
     """A default that depends on the space, and perhaps on the options declared before it."""
 
     text: str
     compute: Callable[[Space, Options], Any]
 
 
-def of_dim(text: str, compute: Callable[[int], float]) -> Formula:
+def of_dim(text: str, compute: Callable[[int], float]) -> ComputedDefault:
     """Return a default that is a function of the dimension N alone."""
-    return Formula(text, lambda space, _: compute(max(space.dim, 1)))
+    return ComputedDefault(text, lambda space, _: compute(max(space.dim, 1)))
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def resolve(
     resolved: Options = {}
     for option in options:
         value = given.get(option.name, option.default)
-        if isinstance(value, Formula):
+        if isinstance(value, ComputedDefault):
             value = value.compute(space, resolved)
         resolved[option.name] = option.check(option.name, value)
     return resolved | {name: value for name, value in given.items() if name not in names}

@@ -1,9 +1,9 @@
-"""Sweeps, as a pipeline:
+"""Plans sweeps of trials, runs them on Ray, stores their results and shows them. The packages form a pipeline:
 
     usercode, plan → execution → store → tracking
                                        ↘ analysis → report, export, paper
 
-`run`, `load` and `ray_executor` are the public surface, for scripts and notebooks.
+`run`, `load` and `ray_executor` are the public interface, for scripts and notebooks.
 """
 
 import importlib.util

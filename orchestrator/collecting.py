@@ -1,15 +1,21 @@
-"""Our libraries make a million objects that last, and searching those for garbage takes a tenth of a command."""
+"""Sets how often Python's garbage collector runs.
+
+The libraries that a command imports make a million long-lived objects. At the usual rate, scanning those
+takes a tenth of the command's time.
+"""
 
 import contextlib
 import gc
 from collections.abc import Iterator
 
-USUAL, RARE = gc.get_threshold()[0], 100_000  # new objects between two searches
+# New objects between two collections. Users' code runs at the usual rate, as a few of its objects may be huge.
+USUAL = gc.get_threshold()[0]
+RARE = 100_000
 
 
 @contextlib.contextmanager
 def collecting_every(objects: int) -> Iterator[None]:
-    """Users' code must run at the `USUAL` rate, since a few of its objects may hold much memory."""
+    """Within the block, collect garbage after every so many new objects."""
     before = gc.get_threshold()
     gc.set_threshold(objects)
     try:

@@ -37,35 +37,36 @@ def factorize(*columns: NDArray[Any]) -> Integers:
 
 
 def first_rows(codes: NDArray[Any]) -> Integers:
-    """The first row with each code, in the order of the codes."""
+    """Return the first row with each code, in the order of the codes."""
     return np.unique(codes, return_index=True)[1]
 
 
 def least_in_each(codes: NDArray[Any], values: NDArray[Any]) -> Integers:
-    """For each code, in their order, the first row with its least value."""
+    """Return for each code, in their order, the first row with its least value."""
     order = np.lexsort((values, codes))
     return order[first_rows(codes[order])]
 
 
 def offsets_of(sizes: NDArray[Any]) -> Integers:
+    """Return the offsets of consecutive groups with these sizes."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
 def ranges(starts: NDArray[Any], sizes: NDArray[Any]) -> Integers:
-    """The concatenation of `range(start, start + size)` for each pair."""
+    """Return the concatenation of `range(start, start + size)` for each pair."""
     offsets = offsets_of(sizes)
     return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
 
 
 def join(keys: NDArray[Any], sorted_keys: NDArray[Any]) -> tuple[Integers, Integers]:
-    """An inner join: the positions in both arrays of every pair of equal keys, in the order of `keys`."""
+    """Return the positions in both arrays of every pair of equal keys (an inner join), in the order of `keys`."""
     starts = np.searchsorted(sorted_keys, keys)
     counts = np.searchsorted(sorted_keys, keys, "right") - starts
     return np.repeat(np.arange(len(keys)), counts), ranges(starts, counts)
 
 
 def members(codes: NDArray[Any]) -> list[Integers]:
-    """The rows with each code that occurs, in the order of the codes."""
+    """Return the rows with each code that occurs, in the order of the codes."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
 
@@ -88,7 +89,7 @@ def group_sums(values: NDArray[Any], offsets: Integers) -> Integers:
 
 
 def group_quartiles(values: Floats, offsets: Integers) -> Floats:
-    """The `quartiles` (rows) of consecutive groups (columns)."""
+    """Return the `quartiles` of consecutive groups, with a column for each group."""
     sizes = np.diff(offsets)
     result = np.empty((3, len(sizes)))
     # Groups of one size form a matrix, and there are few different sizes.
@@ -98,7 +99,7 @@ def group_quartiles(values: Floats, offsets: Integers) -> Floats:
 
 
 def quartiles(values: Floats) -> Floats:
-    """The three quartiles along the first axis, of the values that are not NaN.
+    """Return the three quartiles along the first axis, ignoring NaN.
 
     They are interpolated as by `numpy.quantile`, but stay defined beside an infinite value.
     """

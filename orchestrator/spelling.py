@@ -1,4 +1,4 @@
-"""Naming an argument in a message as the user would write it: as a flag, or in Python as a keyword."""
+"""Names an argument in a message as the user would write it: as a flag, or in Python as a keyword."""
 
 import contextlib
 import shlex
@@ -13,7 +13,7 @@ _as_keywords = False
 
 @contextlib.contextmanager
 def as_keywords(wanted: bool = True) -> Iterator[None]:
-    """Within this block, messages are for a caller in Python."""
+    """Within the block, spell arguments as keywords, for a caller in Python."""
     global _as_keywords
     before = _as_keywords
     _as_keywords = wanted
@@ -43,7 +43,7 @@ def argument_name(keyword: str, key: str | None = None) -> str:
 
 
 def command_line(command: str, name: str, out: Path, tracking_uri: str | None = None, *flags: str) -> str:
-    """A command to copy, about the same sweep."""
+    """Return a command about the same sweep and folder, for the user to copy."""
     words = ["marginlab", command]
     words += [] if out == DEFAULT_OUT else ["--out", str(out)]
     words += ["--tracking-uri", tracking_uri] if tracking_uri else []

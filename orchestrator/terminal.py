@@ -1,4 +1,7 @@
-"""Messages and progress on standard error, and tables on standard output. Users' text is never markup."""
+"""All that the commands print: messages and progress on standard error, and tables on standard output.
+
+Users' text is never read as markup, and its control characters are replaced.
+"""
 
 import codecs
 import contextlib
@@ -25,9 +28,10 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _LINE_SECONDS = 10, 600  # between two lines of progress in a log: at least, and at most
 _LINE_SHARE = 0.1  # of the time so far
 _GUTTER = "   "
-_UNLIMITED, _LEAST_PROSE = 10_000, 24  # columns
+_UNLIMITED = 10_000  # the width of output that is not a terminal
+_LEAST_PROSE = 24  # the least width of a wrapped last column
 
-SPELT_OUT = "marginlab"  # what to do with a sign that a stream's encoding lacks
+SPELT_OUT = "marginlab"  # the name of our codec error handler, for a character that a stream cannot encode
 _SPELLINGS = {
     "α": "alpha",
     "σ": "sigma",
@@ -58,20 +62,21 @@ def say(message: str) -> None:
     _messages.print(_text(message))
 
 
-def complain(message: str) -> None:
+def print_error(message: str) -> None:
     _messages.print(Text("error: ", "bold red") + _text(message))
 
 
 class _Log(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.ERROR:
-            complain(record.getMessage())
+            print_error(record.getMessage())
         else:
             _messages.print(Text("note: ", "yellow") + _text(record.getMessage()))
 
 
 @contextlib.contextmanager
 def showing_log() -> Iterator[None]:
+    """Within the block, print the package's log messages as notes and errors."""
     log = logging.getLogger("orchestrator")
     before = log.handlers, log.propagate
     log.handlers = [_Log()]
@@ -104,38 +109,40 @@ codecs.register_error(SPELT_OUT, _spell_out)
 
 
 def encodable(text: str, stream: Any) -> str:
+    """Return the text with any character that the stream cannot encode spelt out."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     return text.encode(encoding, SPELT_OUT).decode(encoding)
 
 
 def print_lines(lines: Sequence[str]) -> None:
-    room = _room(Console(force_jupyter=False))
+    total_width = _width(Console(force_jupyter=False))
     for line in lines:
-        print(textwrap.fill(_text(line).plain, room, break_on_hyphens=False))
+        print(textwrap.fill(_text(line).plain, total_width, break_on_hyphens=False))
 
 
-def _room(console: Console) -> int:
+def _width(console: Console) -> int:
     return console.width if console.is_terminal or "COLUMNS" in os.environ else _UNLIMITED
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
     """Print a table in which nothing is cut short, since a number that lost its last digits would mislead.
 
-    On a terminal that is too narrow, closing prose wraps, and any other table becomes a list of records.
+    The first `text_columns` are aligned left. On a narrow terminal the last column wraps if it is text, and otherwise
+    the table becomes a list of records.
     """
     console = Console(highlight=False, force_jupyter=False)
-    room = _room(console)
+    total_width = _width(console)
     header, *rows = (
         [encodable(_CONTROL.sub("�", text).replace("\n", " "), sys.stdout) for text in row]
         for row in (header, *rows)
     )
     widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
     indent = sum(widths[:-1]) + len(_GUTTER) * (len(widths) - 1)  # of the last column
-    if indent + widths[-1] > room:
-        if text_columns < len(header) or indent + _LEAST_PROSE > room:
-            _print_records(header, rows, room)
+    if indent + widths[-1] > total_width:
+        if text_columns < len(header) or indent + _LEAST_PROSE > total_width:
+            _print_records(header, rows, total_width)
             return
-        widths[-1] = room - indent
+        widths[-1] = total_width - indent
 
     def line(row: Sequence[str]) -> str:
         if cell_len(row[-1]) > widths[-1]:
@@ -158,14 +165,14 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_colum
     )
 
 
-def _print_records(header: Sequence[str], rows: Sequence[Sequence[str]], room: int) -> None:
+def _print_records(header: Sequence[str], rows: Sequence[Sequence[str]], total_width: int) -> None:
     indent = max(map(len, header)) + 2
     for row in rows:
         for name, text in zip(header, row, strict=True):
             print(
                 textwrap.fill(
                     text.strip() or "–",
-                    max(room, indent + 10),
+                    max(total_width, indent + 10),
                     initial_indent=name.strip().ljust(indent),
                     subsequent_indent=" " * indent,
                     break_on_hyphens=False,
@@ -200,7 +207,7 @@ def updating_line() -> Iterator[Callable[[str], None]]:
         yield show
 
 
-class Progress:
+class ProgressBar:
     """A bar with the time left on a terminal, and an occasional line anywhere else."""
 
     def __init__(self, bar: progress.Progress) -> None:
@@ -226,7 +233,7 @@ class Progress:
 
 
 @contextlib.contextmanager
-def showing_progress() -> Iterator[Progress]:
+def showing_progress() -> Iterator[ProgressBar]:
     bar = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -239,7 +246,7 @@ def showing_progress() -> Iterator[Progress]:
         redirect_stdout=False,
         disable=not _messages.is_terminal,
     )
-    shown = Progress(bar)
+    shown = ProgressBar(bar)
     finished = threading.Event()
     if not _messages.is_terminal:
         threading.Thread(target=shown.print_lines_until, args=[finished], daemon=True).start()

@@ -1,1 +1,1 @@
-"""Other libraries' optimizers, behind our ask and tell."""
+"""Other libraries' optimizers (peers), adapted so that a sweep can compare them with ours."""

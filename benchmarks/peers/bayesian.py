@@ -1,4 +1,4 @@
-"""Optuna's two samplers for few evaluations, with their defaults."""
+"""Optuna's TPE and Gaussian process samplers as peers in a sweep, with their default settings."""
 
 import functools
 import math
@@ -23,22 +23,22 @@ from optimizer.spaces.space import Space
 def _study(
     sampler: str, domain: Domain, mean: Floats, spread: Floats, _: int | None, seed: int
 ) -> Generations:
+    """Run one study as a `restarts.Driver`, with generations of one point."""
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     kinds = optuna.distributions
     distributions = dict[str, Any]()
-    for j, (low, high, whole) in enumerate(
-        zip(*search_box(domain, mean, spread), domain.is_whole, strict=True)
-    ):
+    lows, highs = search_box(domain, mean, spread)
+    for j, (low, high) in enumerate(zip(lows, highs, strict=True)):
         if j >= domain.n_ordered:
             distributions[str(j)] = kinds.CategoricalDistribution(range(int(high) + 1))
+        elif domain.is_whole[j]:
+            distributions[str(j)] = kinds.IntDistribution(int(low), int(high))
         else:
-            distributions[str(j)] = (
-                kinds.IntDistribution(int(low), int(high)) if whole else kinds.FloatDistribution(low, high)
-            )
+            distributions[str(j)] = kinds.FloatDistribution(low, high)
     study = optuna.create_study(sampler=getattr(optuna.samplers, sampler)(seed=seed))
-    count = 0  # of constraints; it wants them all from every trial that it is to learn from
+    count = 0  # the number of constraints; Optuna learns only from trials that have all of them
     worst = 0.0
     while True:
         with warnings.catch_warnings(action="ignore"):

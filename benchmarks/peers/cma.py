@@ -1,6 +1,7 @@
-"""pycma, its lq-CMA-ES and the two margin methods of `cmaes`, set up as their own documentation advises.
+"""Four CMA-ES peers for sweeps: pycma, its lq-CMA-ES, and the two margin methods of the package `cmaes`.
 
-Each gets our start and spread, and keeps its own defaults and stopping rules.
+Each is a `restarts.Driver`, set up as its own documentation advises. It gets our initial mean and standard
+deviations (`spread`), and keeps its own defaults and stopping rules.
 """
 
 import contextlib
@@ -10,7 +11,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
-from unittest import mock
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _MOST_LISTED_LEVELS = 100_000
 
 
 def _finite(values: Sequence[float]) -> list[float]:
-    """NaN and infinity become a number that ranks last, since the libraries do sums with values."""
+    """Replace NaN and infinity by a finite number that ranks last, since the libraries do arithmetic on values."""
     finite = [value for value in values if math.isfinite(value)] or [0.0]
     last = max(finite) + abs(max(finite)) + 1
     return [value if math.isfinite(value) else last for value in values]
@@ -50,13 +50,16 @@ def _strategy(domain: Domain, mean: Floats, spread: Floats, population: int | No
 
 
 def pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
+    """Run pycma's CMA-ES, with its augmented Lagrangian for any constraints."""
     import cma
+
+    class SilentLagrangian(cma.constraints_handler.AugmentedLagrangian):
+        # The constructor sets `logging` to 1, and then makes a folder for its log files.
+        logging = property(lambda self: 0, lambda self, value: None)
 
     def generations() -> Generations:
         strategy = _strategy(domain, mean, spread, population)
-        with mock.patch.object(cma.constraints_handler, "_Logger"):  # which would make a folder
-            lagrangian = cma.constraints_handler.AugmentedLagrangian(domain.dim)
-        lagrangian.logging = 0
+        lagrangian = SilentLagrangian(domain.dim)
         while True:
             samples = strategy.ask()
             strategy.tell(samples, _augmented(lagrangian, (yield samples)))
@@ -67,7 +70,9 @@ def pycma(domain: Domain, mean: Floats, spread: Floats, population: int | None, 
 
 
 def _augmented(lagrangian: Any, told: list[float]) -> list[float]:
-    """A generation's values with pycma's augmented Lagrangian, updated as its `ConstrainedFitnessAL` does."""
+    """Return a generation's augmented Lagrangian values, and update the multipliers as `ConstrainedFitnessAL`
+    does.
+    """
     values, rows = zip(*map(split, told), strict=True)
     if not len(rows[0]) or len(set(map(len, rows))) > 1:
         return _finite(told)
@@ -82,7 +87,7 @@ def _augmented(lagrangian: Any, told: list[float]) -> list[float]:
 
 
 def _lq(domain: Domain, mean: Floats, spread: Floats, population: int | None, seed: int) -> Generations:
-    """The loop of `cma.fmin_lq_surr2`."""
+    """Run the lq-CMA-ES, with the loop of `cma.fmin_lq_surr2`."""
     import cma
 
     def solve(objective: Callable[[Floats], float]) -> int:
@@ -106,7 +111,7 @@ def _lq(domain: Domain, mean: Floats, spread: Floats, population: int | None, se
 
 
 def _with_own_stream(generations: Generations, seed: int) -> Generations:
-    """Some of pycma's draws come from NumPy's global generator, whatever its options say."""
+    """Run a driver with a private state in NumPy's global generator, which pycma uses whatever its options say."""
     stream = np.random.RandomState(seed)
     values = cast(Any, None)
     with contextlib.closing(generations):
@@ -124,7 +129,7 @@ def _as_global(stream: np.random.RandomState) -> Iterator[None]:
     users_own = np.random.get_state(legacy=False)
     np.random.set_state(stream.get_state())
     try:
-        # pycma takes the remainder of an infinite bound, and remarks on what it meets.
+        # pycma takes the remainder of an infinite bound, and issues warnings of its own.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             yield
     finally:

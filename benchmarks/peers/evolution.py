@@ -1,4 +1,4 @@
-"""SciPy's differential evolution. It handles constraints by Lampinen's rule."""
+"""SciPy's differential evolution as a peer in a sweep. It handles constraints by Lampinen's rule."""
 
 import functools
 import math
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-13
 
 
 class _Constrained(Exception):
-    """The first evaluation shows how many constraints there are. SciPy wants to know before it starts."""
+    """Aborts a first run once an evaluation has shown the number of constraints, which SciPy needs in advance."""
 
 
 def _evolution(
@@ -47,7 +47,7 @@ def _evolution(
                 raise _Constrained(len(constraints))
             return math.inf if math.isnan(value) else value
 
-        # It asks for a point's constraints and for its value apart, and one evaluation gives both.
+        # SciPy asks for a point's constraints and its value separately, and one evaluation gives both.
         @functools.lru_cache(4 * size * max(domain.dim, 1))
         def evaluated(*x: float) -> Floats:
             value, constraints = split(objective(np.array(x)))

@@ -1,4 +1,8 @@
-"""Random search: every candidate is drawn evenly, in the logarithm where a variable has a log scale."""
+"""Random search, as a baseline in sweeps: a compiled method that draws every candidate uniformly.
+
+A variable with a log scale is uniform in its logarithm. `optimizer.engine.protocol` describes the functions
+below.
+"""
 
 from benchmarks.peers.restarts import search_box
 from optimizer.arrays import Floats
@@ -38,9 +42,9 @@ def learn(box: Box, domain: Domain, rng: Rng, point: Floats, f: float) -> Stop:
 
 @compiled
 def inject(box: Box, domain: Domain, point: Floats, f: float) -> None:
-    """A start is only one more point."""
+    """Ignore the point, since no draw depends on earlier ones."""
 
 
 @compiled
 def describe(box: Box, domain: Domain, out: Distribution) -> None:
-    """It has no mean and no step size to trace."""
+    """Report nothing, since there is no mean and no step size."""

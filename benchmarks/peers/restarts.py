@@ -1,10 +1,11 @@
-"""A library's generations and restarts, behind ask and tell.
+"""Turns another library's optimizer into an ask/tell object, with IPOP restarts.
 
-A driver is a generator for one run of the library: it yields a generation in our coordinates, is sent
-the values, and returns its population size when the library says stop. The next run starts anywhere,
-with twice the population.
+A *driver* is a generator for one run of the library. It yields a generation in our coordinates, is sent the
+values, and returns its population size when the library stops. The next run starts at a random point, with
+twice the population.
 
-A value ranks by feasibility first. A driver that handles constraints itself gets at them with `ranking.split`.
+Each value is a fitness, which ranks feasible points first. A driver that handles constraints itself recovers
+them with `ranking.split`.
 """
 
 from collections.abc import Callable, Generator
@@ -21,20 +22,25 @@ from optimizer.spaces.domain import Domain, Start, restart_box
 from optimizer.spaces.space import codec_of
 
 Generations = Generator[list[Floats], list[float], int]
-Driver = Callable[
-    [Domain, Floats, Floats, int | None, int], Generations
-]  # of mean, spread, population and seed
+# Its arguments are the domain, the initial mean and standard deviations, the population size and a seed.
+Driver = Callable[[Domain, Floats, Floats, int | None, int], Generations]
 
 
-RESTARTS = (Option("restarts", True, flag, "when it stops, start anywhere with twice the population"),)
+RESTARTS = (
+    Option("restarts", True, flag, "when it stops, restart at a random point with twice the population"),
+)
 
 
 def search_box(domain: Domain, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """For a method that needs bounds. Where there are none, it reaches ten spreads from the start."""
+    """Return bounds for a method that needs them. An unbounded variable gets ten spreads on each side of its
+    start.
+    """
     return restart_box(domain, Start(mean, 5 * spread))
 
 
 class Restarting:
+    """An ask/tell object that hands out the points of a driver's runs one at a time."""
+
     def __init__(self, driver: Driver, setting: Setting) -> None:
         self.stop_reason: str | None = None
         self._points = self._all_points(driver, setting)

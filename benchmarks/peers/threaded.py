@@ -1,4 +1,7 @@
-"""A library that calls the objective itself runs in a thread, which waits for each value."""
+"""Inverts control for a library that calls the objective itself, so that it fits the interface of `restarts`.
+
+The library runs in a thread, and its objective blocks until the trial has evaluated the point.
+"""
 
 import contextlib
 import queue
@@ -15,10 +18,11 @@ Solver = Callable[[Callable[[Floats], float]], int]  # takes the objective, and 
 
 
 class _Abandoned(BaseException):
-    """The trial has ended."""
+    """Unwinds the library's thread once the trial has ended."""
 
 
 def driven(solve: Solver) -> Generations:
+    """Run a solver in a thread, and yield each point that it evaluates as a generation of one."""
     asked: queue.SimpleQueue[Any] = queue.SimpleQueue()
     told: queue.SimpleQueue[float | None] = queue.SimpleQueue()
     threading.Thread(target=_serve, args=(solve, asked, told), daemon=True).start()
@@ -34,7 +38,7 @@ def driven(solve: Solver) -> Generations:
 
 
 def _serve(solve: Solver, asked: Any, told: Any) -> None:
-    """Puts points in `asked`, and at last the result or what went wrong."""
+    """Run the solver, and put each of its points in `asked`, followed by its result or its exception."""
 
     def objective(x: Floats) -> float:
         asked.put(np.array(x, float))

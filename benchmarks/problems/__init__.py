@@ -1,1 +1,1 @@
-"""What optimizers are run on: the paper's problems, transformations of them, and outside suites."""
+"""The built-in problems: the paper's, transformations of them, and other suites."""

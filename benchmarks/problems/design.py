@@ -1,4 +1,4 @@
-"""Design problems with constraints, from the real-world suite of CEC 2020.
+"""The built-in problems `design/…`: engineering designs with constraints, from the real-world suite of CEC 2020.
 
 The formulas, the numbers RC08 to RC30 and the best known values are those of Kumar, Wu, Ali, Mallipeddi, Suganthan
 and Das (Swarm and Evolutionary Computation 56, 2020), in the form that their own code has. A discrete variable
@@ -17,9 +17,9 @@ from optimizer import Binary, Integer, Ordinal, Real, Space
 from optimizer.arrays import Floats
 from optimizer.spaces.variables import Variable
 
-Values = tuple[float, list[float]]
+Values = tuple[float, list[float]]  # the objective, and the constraints, which hold at ≤ 0
 
-RELATIVE_GAPS = np.logspace(-1, -6, 11)
+RELATIVE_GAPS = np.logspace(-1, -6, 11)  # the targets, relative to the best known value
 TOLERANCE = 1e-4  # of an equality, as in the suite's rules
 FAMILIES: list[Family] = []
 
@@ -39,6 +39,10 @@ class _Design(Benchmark):
 def _design(
     number: int, best: float, variables: Sequence[Variable]
 ) -> Callable[[Callable[..., Values]], None]:
+    """Return a decorator that registers a function as a problem, with its number in the suite and best known
+    value.
+    """
+
     def register(formulas: Callable[..., Values]) -> None:
         def build(dim: int, instance: int) -> Benchmark:
             return _Design(lambda x: formulas(*x.tolist()), Space(variables), f_optimum=best)
@@ -51,7 +55,8 @@ def _design(
     return register
 
 
-def _zero(*equalities: float) -> list[float]:
+def _near_zero(*equalities: float) -> list[float]:
+    """Express each equality h = 0 as the two inequalities ±h ≤ `TOLERANCE`."""
     return [side * h - TOLERANCE for h in equalities for side in (1, -1)]
 
 
@@ -62,7 +67,7 @@ def small_synthesis(x: float, y: float) -> Values:
 
 @_design(9, 2.557654574, [Real(0.5, 1.4), Real(0.5, 1.4), Binary()])
 def synthesis_and_design(a: float, b: float, y: float) -> Values:
-    return 2 * a + b - y, [b - a + y, *_zero(a - 2 * math.exp(-b))]
+    return 2 * a + b - y, [b - a + y, *_near_zero(a - 2 * math.exp(-b))]
 
 
 @_design(10, 1.0765430833, [Real(0.2, 1), Real(-2.22554, -1), Binary()])
@@ -81,7 +86,7 @@ def two_reactors(
         size2 - 10 * y2,
         feed1 - 20 * y1,
         feed2 - 20 * y2,
-        *_zero(y1 + y2 - 1, made1 + made2 - 10, feed1 + feed2 - feed, made1 * y1 + made2 * y2 - 10),
+        *_near_zero(y1 + y2 - 1, made1 + made2 - 10, feed1 + feed2 - feed, made1 * y1 + made2 * y2 - 10),
     ]
 
 

@@ -1,4 +1,8 @@
-"""The paper's objectives, compiled: a weighted sum of squares, plus a term over the bits that follow."""
+"""The objectives of Watanabe et al. (GECCO 2023) in compiled form, for `paper` and `transformed`.
+
+Each is a weighted sum of squares of the first variables, plus OneMax, LeadingOnes or BinVal on the bits that
+follow. It is written as a gap, so its least value is zero.
+"""
 
 import math
 import sys
@@ -22,6 +26,8 @@ class Bits(IntEnum):
 
 @struct
 class Formula:
+    """One such objective. Python can call it, and compiled code can call its `routine`."""
+
     scales: Floats  # one for each squared variable
     bits: Bits  # what the variables after them count for
 
@@ -53,9 +59,10 @@ def formula_value(formula: Formula, x: Floats) -> float:
 
 @compiled
 def _binval_gap(bits: Floats) -> float:
-    """The gap cut to 53 significant bits: zero only at the optimum, and never out of order.
+    """Return BinVal's gap, cut to 53 significant bits so that it is zero only at the optimum and never out of
+    order.
 
-    Points that the cut leaves equal are told apart by `optimizer.engine.order`.
+    `optimizer.engine.order` ranks the points that the cut leaves equal.
     """
     first = 0
     while first < len(bits) and bits[first] != 0.0:

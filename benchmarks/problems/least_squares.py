@@ -1,8 +1,8 @@
-"""Classic least-squares problems, from Moré, Garbow and Hillstrom (ACM TOMS 7, 1981), with their standard starts.
+"""The built-in problems `least-squares/…`, from Moré, Garbow and Hillstrom (ACM TOMS 7, 1981).
 
-These are the paper's problems whose definition needs no table of data, with their numbers there. Each has
-no bounds, and is the sum of its squared residuals. Instance k starts from the standard point, and for k > 1
-from one that is up to a tenth away from it.
+They are those of that paper whose definition needs no table of data; comments give their numbers there. Each
+is the sum of its squared residuals, without bounds. Instance 1 starts from the standard point, and the others
+from a point within a tenth of it.
 """
 
 import functools

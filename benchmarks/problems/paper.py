@@ -1,4 +1,6 @@
-"""The eleven problems of Watanabe et al. (GECCO 2023), section 4, with the paper's starts."""
+"""The eleven built-in problems of Watanabe et al. (GECCO 2023), section 4, with the paper's initial
+distributions.
+"""
 
 import functools
 import random
@@ -23,6 +25,7 @@ class PaperProblem(Benchmark):
         return lay_out(codec_of(self.space).axes, lexical_ties=self.objective.bits == Bits.BINVAL)
 
     def start(self, seed: int) -> Start:
+        """Start squared variables uniformly in [1, 3] and bits at 0.5, all with a standard deviation of 1."""
         draw = random.Random(seed).random
         squared = len(self.objective.scales)
         n = len(self.space)

@@ -1,4 +1,4 @@
-"""A problem, and a named family of problems."""
+"""The public `Problem`, its internal extension `Benchmark`, and `Family`, which builds the problems of one name."""
 
 import math
 import os
@@ -88,13 +88,16 @@ class Problem:
 
 
 class Benchmark(Problem):
-    """A problem as a trial reads it. Our own problems override these; for users they are not public."""
+    """A problem with all that a trial needs from it. Built-in problems override these defaults, which are not
+    public.
+    """
 
     @property
     def domain(self) -> Domain:
         return codec_of(self.space).domain
 
     def start(self, seed: int) -> Start:
+        """Return the initial distribution of the trial with this seed."""
         return default_start(self.domain, None if self.x0 is None else codec_of(self.space).numbers(self.x0))
 
     @cached_property
@@ -106,17 +109,17 @@ class Benchmark(Problem):
 
     @cached_property
     def milestones(self) -> Floats:
-        """Falling values, for each of which a trial notes when it first got there."""
+        """The target values, in falling order. A trial records the evaluation at which it first reaches each."""
         return np.empty(0) if self.f_optimum is None else self.f_optimum + GAPS
 
     @property
     def default_gap(self) -> float:
-        """The target of a sweep that names none."""
+        """The target of a sweep that names none, as a gap to the optimum."""
         return 1e-10
 
     @property
     def compiled_objective(self) -> Bound | None:
-        """The objective as a routine over numbers, if it has machine code."""
+        """The objective as a function that compiled code can call, if there is one."""
         return None
 
 
@@ -132,7 +135,8 @@ class Family:
 
     name: str
     summary: str
-    build: Callable[..., Benchmark]  # of (dim, instance, **params); raises InputError if there is none
+    # Takes (dim, instance, **params), and raises InputError if there is no such problem.
+    build: Callable[..., Benchmark]
     has_instances: bool = False
     fixed_dim: int | None = None
     params: tuple[Option, ...] = ()

@@ -1,6 +1,6 @@
-"""Suites that we did not write: COCO's bbob and bbob-mixint, and IOHprofiler's PBO.
+"""Built-in problems from other libraries: COCO's `bbob` and `bbob-mixint`, and IOHprofiler's `pbo`.
 
-Optimizers see each suite's own values. The optimum serves for scoring only.
+Optimizers see each suite's own values. The optimum is used only for scoring.
 """
 
 import functools
@@ -38,6 +38,8 @@ _TRAP = 24
 
 
 class _StartedAnywhere(Benchmark):
+    """A problem whose trials start at a uniformly random point of the box."""
+
     def start(self, seed: int) -> Start:
         domain = self.domain
         draw = random.Random(seed).uniform
@@ -46,7 +48,10 @@ class _StartedAnywhere(Benchmark):
 
 
 class _EvenlyScored(Benchmark):
-    """Values that come in whole steps would pass most of COCO's targets at once, at the optimum."""
+    """A problem whose targets are evenly spaced from a typical value to the optimum.
+
+    Values that come in whole steps would pass most of COCO's logarithmic targets at once, at the optimum.
+    """
 
     @functools.cached_property
     def milestones(self) -> Floats:
@@ -92,7 +97,7 @@ def _bbob(function: int, dim: int, instance: int) -> Benchmark:
 
 
 def _coco_value(suite: Any, problem: Any, x: Floats) -> float:
-    """`suite` is passed to keep it alive, since the problem points into its memory."""
+    """Evaluate a COCO problem. `suite` is passed to keep it alive, since the problem points into its memory."""
     return problem(x)
 
 

@@ -1,7 +1,9 @@
-"""The paper's problems without what an optimizer could exploit by accident. An instance seeds each.
+"""Transformations of the paper's problems, which remove structure that an optimizer could exploit by accident.
+
+They are named as in `ellipsoid-int/rotated`, and the instance number seeds the transformation.
 
 shifted    the optimum is a random point, not all zeros and ones
-permuted   shifted, and the weights and the bits' roles are dealt out at random
+permuted   shifted, and the weights and the bits' roles are assigned at random
 rotated    shifted, and the ellipsoid's axes lie obliquely, which couples integers to reals
 """
 
@@ -28,9 +30,11 @@ _EXACT_BITS = 53  # past them, BinVal's exact order relies on the optimum being 
 
 @struct
 class Transformed:
+    """An objective that maps a point back to the original problem, and evaluates that."""
+
     formula: Formula
     optimum: Floats
-    order: Integers  # which variable plays each part
+    order: Integers  # the variable that stands for each of the original's
     rotation: Matrix  # of the squared variables; it has no rows if there is none
     original: Floats  # the point that the formula is given
 
@@ -95,7 +99,9 @@ def _build(original: Family, kind: str, dim: int, instance: int) -> paper.PaperP
 
 @functools.lru_cache(1)  # at N = 2,000 it takes ten seconds
 def _rotation(n: int, instance: int, drawn_before: int) -> Matrix:
-    """Gram-Schmidt on normal numbers. LAPACK's QR would round differently from CPU to CPU."""
+    """Return a random rotation, by Gram-Schmidt on normal numbers. LAPACK's QR would round differently on
+    each CPU.
+    """
     draw = random.Random(instance).random
     for _ in range(drawn_before):
         draw()
@@ -111,7 +117,7 @@ def _rotation(n: int, instance: int, drawn_before: int) -> Matrix:
 
 
 def _kinds(name: str) -> list[str]:
-    """Only those that change something: a sphere and OneMax have no order and no axes."""
+    """Return the transformations that change a problem. A sphere and OneMax are invariant to order and rotation."""
     if "ellipsoid" in name:
         return ["shifted", "permuted", "rotated"]
     return ["shifted", "permuted"] if name.endswith(("leadingones", "binval")) else ["shifted"]

@@ -1,1 +1,1 @@
-"""Speed, as ratios to peers and baselines that are measured in the same run: `make bench`."""
+"""The benchmarks of `make bench`. Each compares with a peer or a baseline that is measured in the same run."""

@@ -1,16 +1,16 @@
-"""python -m benchmarks.speed [PART...]"""
+"""Runs the benchmarks, or the named parts of them: `python -m benchmarks.speed [PART...]`."""
 
 import sys
 
 from benchmarks.speed import (
     evaluations,
-    feeding,
     large_sweeps,
     release,
     reuse,
     sampler,
     search_quality,
     sweeps,
+    tracking,
     tuning,
     workers,
 )
@@ -30,15 +30,13 @@ PARTS = {
     "busy": workers.busy,
     "release": release.evaluations,
     "release-library": release.library,
-    "first-use": release.first_use,
     "commands": release.sweeps,
-    "report": release.report,
     "reproduce": release.reproduce,
     "reuse": reuse.with_the_check,
     "tuning": tuning.against_the_whole_design,
-    "database": feeding.default_database,
-    "servers": feeding.servers,
-    "reference-server": feeding.reference_on_a_server,
+    "database": tracking.default_database,
+    "servers": tracking.servers,
+    "reference-server": tracking.reference_on_a_server,
     "throughput": sweeps.throughput,
     "utilisation": sweeps.utilisation,
     "scale": sweeps.many_trials,

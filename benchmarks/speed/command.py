@@ -1,4 +1,4 @@
-"""Measuring the command itself, from its start to its exit."""
+"""Runs a marginlab command for the benchmarks, and measures the time and the memory of its processes."""
 
 import contextlib
 import re
@@ -20,6 +20,8 @@ _SYNC_MODULES = {"orchestrator.tracking.sync_worker", "orchestrator.tracking.fee
 
 @dataclass
 class Usage:
+    """What a command has used. The driver is the command's own process."""
+
     seconds: float = 0.0
     ended: float = 0.0
     driver_seconds: float = 0.0  # of processor time
@@ -44,24 +46,24 @@ def measured_program(arguments: list[str], version: Version = NOW) -> Usage:
     """Run Python with these arguments, and watch its processes."""
     usage = Usage()
     began = time.time()
-    with tempfile.TemporaryFile("w+") as said:
+    with tempfile.TemporaryFile("w+") as errors:
         driver = psutil.Popen(
-            [sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=said, env=version.environment
+            [sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=errors, env=version.environment
         )
         while driver.poll() is None:
             with contextlib.suppress(psutil.Error, OSError):
-                _look(driver, usage)
+                _sample_usage(driver, usage)
             with contextlib.suppress(psutil.TimeoutExpired):
                 driver.wait(0.2)
         if driver.returncode:
-            said.seek(0)
-            sys.exit(f"{version.name}: `{' '.join(arguments)}` failed:\n{said.read()[-2000:]}")
+            errors.seek(0)
+            sys.exit(f"{version.name}: `{' '.join(arguments)}` failed:\n{errors.read()[-2000:]}")
     usage.ended = time.time()
     usage.seconds = usage.ended - began
     return usage
 
 
-def _look(driver: psutil.Process, usage: Usage) -> None:
+def _sample_usage(driver: psutil.Process, usage: Usage) -> None:
     usage.driver_seconds = sum(driver.cpu_times()[:2])
     usage.driver_megabytes = max(usage.driver_megabytes, _peak_megabytes(driver))
     usage.most_megabytes = max(usage.most_megabytes, usage.driver_megabytes)
@@ -78,22 +80,21 @@ def _look(driver: psutil.Process, usage: Usage) -> None:
 
 
 def _peak_megabytes(process: psutil.Process) -> float:
-    """Linux keeps a process's peak resident size, which polling could miss."""
+    """Return a process's peak resident size as Linux records it, since polling could miss the peak."""
     peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
     return int(peak[1]) * 1024 / 1e6 if peak else 0.0
 
 
 def grid(cells: int, trials: int, problem: str = "sphere-int", dim: int = 20) -> list[str]:
-    """The arguments that run so many trials in all."""
+    """Return the arguments of a sweep over α with so many cells, and so many trials in all."""
     alphas = ",".join(f"{0.2 + 1.2 * cell / cells:.5g}/N" for cell in range(cells))
     return f"run --problem {problem} --dim {dim} --set alpha={alphas} --trials {trials // cells}".split()
 
 
 @contextlib.contextmanager
 def scratch(*versions: Version) -> Iterator[Path]:
+    """Yield a temporary folder, after a warm-up run of each version so that compiling is not timed."""
     with tempfile.TemporaryDirectory() as folder:
         for version in versions or [NOW]:
-            measured(
-                Path(folder, "warm-up", version.name), *grid(1, 1), version=version
-            )  # compiling is not timed
+            measured(Path(folder, "warm-up", version.name), *grid(1, 1), version=version)
         yield Path(folder)

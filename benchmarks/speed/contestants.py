@@ -1,4 +1,8 @@
-"""Optimizers on ellipsoid-int, each used directly and in its own fastest ordinary way."""
+"""The optimizers that the benchmarks time, ours and the peers', each called in its own fastest ordinary way.
+
+Each function returns a `scoring.Contestant`: a function that makes one run with a seed, and returns its
+evaluations.
+"""
 
 import warnings
 from typing import Any
@@ -20,13 +24,13 @@ EVALUATIONS = 2000  # of a contestant that runs in Python; none has converged by
 
 
 def python_objective(n: int, integers_first: bool = False) -> Any:
-    """The same cheap NumPy function for everyone."""
+    """Return the cheap NumPy ellipsoid that every contestant in Python evaluates."""
     weights = np.roll(np.logspace(0, 6, n), n // 2 if integers_first else 0)
     return lambda x: weights @ np.square(x)
 
 
 def compiled(optimizer: str | Method, n: int, budget: int = 10**7) -> Contestant:
-    """Whole trials as a sweep runs them: set-up and default traces included."""
+    """Run whole trials on ellipsoid-int as a sweep does, with their set-up and default traces."""
     problem = PROBLEM.build(n, 1)
     method = METHODS[optimizer] if isinstance(optimizer, str) else optimizer
     options = method.resolve(problem.space, {})
@@ -39,6 +43,7 @@ def compiled(optimizer: str | Method, n: int, budget: int = 10**7) -> Contestant
 
 
 def short(optimizer: str, problem_name: str, n: int, budget: int) -> Contestant:
+    """Run trials with a small budget and no target."""
     problem = FAMILIES[problem_name].build(n, 1)
     method = METHODS[optimizer]
     options = method.resolve(problem.space, {})
@@ -54,7 +59,7 @@ def _draw(rng: Rng, factor: Matrix, z: Floats, y: Floats, n: int, count: int) ->
 
 
 def floor(n: int) -> Contestant:
-    """What no CMA-ES can avoid: N normals and one triangular product."""
+    """Do only what no CMA-ES can avoid: draw N normal numbers, and make one triangular product."""
     arguments = (seeded(0), linalg.identity(n), *np.zeros((2, linalg.padded(n))), n, EVALUATIONS)
     draw = entry_point(_draw)
     return lambda seed: draw(*arguments) or EVALUATIONS

@@ -1,4 +1,4 @@
-"""What an evaluation costs."""
+"""Benchmarks of the time that an optimizer takes for one evaluation."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ ELITIST = "elitist-cmawm"
 
 
 def against_peers(scores: Scores) -> None:
-    """an evaluation on ellipsoid-int, with default traces"""
+    """Time an evaluation on ellipsoid-int with default traces, beside the peers."""
     for n, times_cmaes in ((20, 150), (60, 75)):
         cost = microseconds(
             {
@@ -82,7 +82,7 @@ class _PopulationTraced(_PopulationStepSize):
 
 
 def of_a_variant(scores: Scores) -> None:
-    """an evaluation of a variant that restates one rule, over one of its method, in trials of 150·N"""
+    """Time variants that restate one rule against their published method, in trials of 150·N evaluations."""
     pairs: list[tuple[str, Any, Any, float]] = [
         ("Variant.sample", _Sample, ELITIST, 1.2),
         ("Variant.step_size", _StepSize, ELITIST, 1.2),
@@ -103,7 +103,7 @@ def of_a_variant(scores: Scores) -> None:
 
 
 def growth_with_n(scores: Scores) -> None:
-    """how an evaluation's cost grows with N"""
+    """Measure how an evaluation's time grows with N."""
     dims = (20, 60, 150, 300, 600)
     cost = microseconds({str(n): contestants.compiled(ELITIST, n, budget=20 * n) for n in dims})
     for n in dims:
@@ -113,7 +113,7 @@ def growth_with_n(scores: Scores) -> None:
 
 
 def from_python(scores: Scores) -> None:
-    """an evaluation of a NumPy objective at N = 20, the objective included"""
+    """Time an evaluation of a NumPy objective at N = 20, the objective included."""
     names = (ELITIST, "auto")
     cost = microseconds(
         {
@@ -136,7 +136,7 @@ def from_python(scores: Scores) -> None:
 
 
 def with_the_model(scores: Scores) -> None:
-    """an evaluation in runs of 25 to 1,000, with the model and with Optuna's TPE"""
+    """Time an evaluation of `auto` with its surrogate and of Optuna's TPE, in runs of 25 to 1,000."""
     cases = [("hpo/car", 5, 25), ("hpo/slice_localization", 9, 200), ("ellipsoid-int", 10, 100)]
     for problem, n, budget in (*cases, ("ellipsoid-int", 10, 1000), ("ellipsoid-int", 40, 200)):
         pair = {name: contestants.short(name, problem, n, budget) for name in ("auto", "optuna-tpe")}

@@ -1,4 +1,6 @@
-"""Sweeps of many small cells: the reference sweep, a million cells, and a thousand simulated cores."""
+"""Benchmarks of sweeps with many small cells: the reference sweep, a million cells, and a thousand simulated
+cores.
+"""
 
 import json
 import subprocess
@@ -11,7 +13,7 @@ import pyarrow.parquet as pq
 
 from benchmarks.speed.command import Usage, measured, measured_program, scratch
 from benchmarks.speed.scoring import Scores
-from benchmarks.speed.versions import CHECKOUT, FORMAT_2, NOW, both_versions
+from benchmarks.speed.versions import CHECKOUT, NOW, both_versions
 
 REFERENCE = CHECKOUT / "orchestrator/sweeps/reference.toml"
 SIMULATION = CHECKOUT / "tests/apart/simulated_cluster.py"
@@ -19,10 +21,12 @@ MOST_MEGABYTES = 2000
 
 
 def reference(scores: Scores) -> None:
-    """the reference sweep: 4,096 cells of 8 trials, with default traces and the default MLflow"""
+    """Run the reference sweep, 4,096 cells of 8 trials with default traces and MLflow, beside the earlier
+    release.
+    """
     figures = []
     outcomes = []
-    with both_versions(FORMAT_2) as versions, scratch(*versions) as folder:
+    with both_versions() as versions, scratch(*versions) as folder:
         for version in versions:
             out = folder / version.name
             usage = measured(out, "run", str(REFERENCE), version=version)
@@ -44,7 +48,7 @@ def reference(scores: Scores) -> None:
 
 
 def million_cells(scores: Scores) -> None:
-    """100,000 and a million cells: the reference design with one trial of 100 evaluations, and default traces"""
+    """Run 100,000 and a million cells of the reference design, each with one trial of 100 evaluations."""
     costs = []
     with scratch() as folder:
         for cells in (100_000, 1_000_000):
@@ -69,7 +73,7 @@ def million_cells(scores: Scores) -> None:
 
 
 def cluster(scores: Scores) -> None:
-    """cells of 10 trials on simulated cores, with the real scheduler, store and MLflow process"""
+    """Run cells of 10 trials on simulated cores, with the real scheduler, store and MLflow process."""
     headline = _simulate("simulated", 1000, 1_000_000, 0.02, "none")
     scores.show(
         "1,000 cores, a million cells, 20 ms: busy from plan to exit", 100 * headline["busy"], "%", 80
@@ -83,7 +87,7 @@ def cluster(scores: Scores) -> None:
 
 
 def simulation_check(scores: Scores) -> None:
-    """32 cores on trials of 100 ms: simulated, and as a real Ray whose trials sleep"""
+    """Compare 32 simulated cores with a real Ray whose trials sleep, on trials of 100 ms."""
     busy = []
     for kind in ("simulated", "real"):
         figures = _simulate(kind, 32, 4000, 0.1, "none")
@@ -115,6 +119,6 @@ def _seconds_inside(trials: pa.Table) -> float:
 
 
 def _disk_usage(folder: Path) -> tuple[int, int]:
-    """The number of files, and their bytes with those of hard links counted once."""
+    """Return the number of files in a folder, and their bytes with hard links counted once."""
     files = [path.stat() for path in folder.rglob("*") if path.is_file()]
     return len(files), sum({file.st_ino: file.st_size for file in files}.values())

@@ -1,4 +1,6 @@
-"""A proxy on loopback that refuses or delays what passes through it."""
+"""An HTTP proxy on loopback, by which benchmarks and tests count, delay or refuse the requests to an MLflow
+server.
+"""
 
 import http.client
 import http.server
@@ -7,7 +9,8 @@ import urllib.parse
 from collections.abc import Callable
 from typing import Any
 
-# Given a request's method, path and body: a status with its headers, "hang up", or nothing to let it pass.
+# It is called with a request's method, path and body. It returns a status with headers to answer with, "hang
+# up" to close the connection, or None to pass the request on.
 Rule = Callable[[str, str, bytes], Any]
 
 
@@ -33,12 +36,12 @@ class _Handler(http.server.BaseHTTPRequestHandler):
 
     def pass_on(self) -> None:
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        verdict = self.server.rule(self.command, self.path, body)
-        if verdict == "hang up":
+        action = self.server.rule(self.command, self.path, body)
+        if action == "hang up":
             self.close_connection = True
             return
-        if verdict:
-            (status, headers) = verdict
+        if action:
+            (status, headers) = action
             content = b"<html>No.</html>"
         else:
             connection = http.client.HTTPConnection(self.server.behind)

@@ -1,8 +1,7 @@
-"""This checkout beside earlier releases."""
+"""Benchmarks that time this checkout beside the earlier release, to catch regressions."""
 
 import contextlib
 import functools
-import resource
 import statistics
 import subprocess
 import sys
@@ -12,12 +11,8 @@ from typing import Any
 
 from benchmarks.speed.command import grid, measured, scratch
 from benchmarks.speed.scoring import Contestant, Scores, microseconds
-from benchmarks.speed.versions import FORMAT_1, FORMAT_2, both_versions
+from benchmarks.speed.versions import both_versions
 
-_FIRST_USE = """
-from optimizer import Integer, Real, Space, minimize
-minimize(lambda x: x @ x, Space([Real(), Integer(0, 9)]), 5000, seed=0)
-"""
 _TRIALS_ON_REQUEST = """
 import functools, os, sys
 from benchmarks.speed import contestants
@@ -40,34 +35,18 @@ for name, n, seed in map(str.split, sys.stdin):
 """
 
 
-def first_use(scores: Scores) -> None:
-    """the processor time of the first `minimize` on a machine"""
-    seconds = []
-    with both_versions(FORMAT_1) as versions:
-        for version in versions:
-            with tempfile.TemporaryDirectory() as empty:
-                before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-                environment = version.environment | {"NUMBA_CACHE_DIR": empty}
-                subprocess.run(
-                    [sys.executable, "-c", _FIRST_USE], env=environment, check=True, capture_output=True
-                )
-                seconds.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
-            scores.show(version.name, seconds[-1], "s")
-    scores.show("now, as a share of the release's", 100 * seconds[1] / seconds[0], "%", most=40)
-
-
 def evaluations(scores: Scores) -> None:
-    """an evaluation in a sweep, on ellipsoid-int with default traces, over the release's"""
+    """Compare an evaluation in a sweep, on ellipsoid-int with default traces, with the release's."""
     _compare_evaluations(scores, _TRIALS_ON_REQUEST, (20, 60))
 
 
 def library(scores: Scores) -> None:
-    """an evaluation in `minimize`, with a cheap objective and a budget of 1000·N, over the release's"""
+    """Compare an evaluation in `minimize`, with a cheap objective and a budget of 1000·N, with the release's."""
     _compare_evaluations(scores, _RUNS_ON_REQUEST, (2, 6, 20))
 
 
 def _compare_evaluations(scores: Scores, program: str, dims: tuple[int, ...]) -> None:
-    with both_versions(FORMAT_2) as versions, contextlib.ExitStack() as stack:
+    with both_versions() as versions, contextlib.ExitStack() as stack:
         pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         command = [sys.executable, "-c", program]
         servers = [
@@ -90,9 +69,9 @@ def _request(server: Any, name: str, n: int, seed: int) -> int:
 
 
 def sweeps(scores: Scores) -> None:
-    """whole commands on sphere-int at N = 20, the median of three that take turns"""
+    """Compare whole commands on sphere-int at N = 20 with the release's, by the median of three runs."""
     readme = ["run", "--problem", "sphere-int", "--dim", "20", "--set", "alpha=0.25/N,1/N"]
-    with both_versions(FORMAT_2) as versions, scratch(*versions) as folder:
+    with both_versions() as versions, scratch(*versions) as folder:
         for name, arguments in (("the README's 2 cells of 50", readme), ("200 cells of 10", grid(200, 2000))):
             rounds = [
                 [
@@ -104,24 +83,9 @@ def sweeps(scores: Scores) -> None:
             scores.compare(name, list(map(statistics.median, zip(*rounds, strict=True))), "s", 1)
 
 
-def report(scores: Scores) -> None:
-    """`marginlab report` on 40 cells of 20 trials, the best of three"""
-    sweep = (
-        "run --problem sphere-int,ellipsoid-onemax --dim 10,20 --set alpha=0.1/N,0.3/N,0.5/N,1/N,2/N "
-        "--set p_target=0.1,0.1818 --trials 20 --budget 5000*N --trial-runs 0"
-    )
-    with both_versions(FORMAT_1) as versions, tempfile.TemporaryDirectory() as folder:
-        for version in versions:
-            measured(Path(folder, version.name), *sweep.split(), version=version)
-        rounds = [
-            [measured(Path(folder, v.name), "report", version=v).seconds for v in versions] for _ in range(3)
-        ]
-    scores.compare("a report", list(map(min, *rounds)), "s", 2)
-
-
 def reproduce(scores: Scores) -> None:
-    """`marginlab reproduce`"""
-    with both_versions(FORMAT_2) as versions, tempfile.TemporaryDirectory() as folder:
+    """Compare `marginlab reproduce` with the release's."""
+    with both_versions() as versions, tempfile.TemporaryDirectory() as folder:
         seconds = []
         for version in versions:
             measured(Path(folder, "warm-up", version.name), "reproduce", "--quick", version=version)

@@ -1,4 +1,4 @@
-"""What it costs to check a user's stored trials before they are reused."""
+"""A benchmark of the check that a user's stored trials are still valid, before a sweep reuses them."""
 
 import statistics
 
@@ -24,7 +24,7 @@ _WITHOUT_THE_CHECK = (
 
 
 def with_the_check(scores: Scores) -> None:
-    """a finished sweep of a cheap objective, run again: the median of five that take turns"""
+    """Time the rerun of a finished sweep of a cheap objective with and without the check, by the median of five."""
     with scratch() as folder:
         (file := folder / "mine.py").write_text(_PROBLEM)
         arguments = [

@@ -1,4 +1,4 @@
-"""`MarginSampler` beside TPE, as Optuna's users would run them."""
+"""A benchmark of the results of `MarginSampler` and of Optuna's TPE, in real studies on the tuning tables."""
 
 import itertools
 from typing import Any
@@ -14,7 +14,10 @@ SEEDS = range(1000, 1010)
 
 
 def _log_ranks(problem: Any, sampler: Any) -> Any:
-    """An ordered choice is asked for by its position. No sampler knows the budget, so one study serves for all."""
+    """Run one study, and return the log of its best rank after each of the `BUDGETS`.
+
+    No sampler knows the budget, so one study serves for all. An ordered choice is suggested by its position.
+    """
     import optuna
 
     def value(trial: Any, name: str, choice: Any) -> Any:
@@ -32,7 +35,7 @@ def _log_ranks(problem: Any, sampler: Any) -> Any:
 
 
 def on_the_tables(scores: Scores) -> None:
-    """the best setting's rank per thousand on the tuning tables, through Optuna"""
+    """Compare the best setting's rank per thousand on the tuning tables."""
     import optuna
 
     from optimizer.optuna_sampler import MarginSampler

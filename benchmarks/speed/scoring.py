@@ -1,4 +1,4 @@
-"""Timing contestants fairly, and printing each figure beside its target."""
+"""Times contestants in alternating rounds, and prints each benchmark's figures beside their targets."""
 
 import itertools
 import math
@@ -14,7 +14,9 @@ Contestant = Callable[[int], int]  # runs with a seed, and returns how many eval
 def microseconds(
     contestants: Mapping[str, Contestant], seconds: float = 0.15, rounds: int = 7
 ) -> dict[str, float]:
-    """For an evaluation: the median of rounds that take turns, so that a noisy moment hits all alike."""
+    """Return each contestant's time for an evaluation, as the median of alternating rounds, so noise hits all
+    alike.
+    """
     costs: dict[str, list[float]] = {name: [] for name in contestants}
     for run in contestants.values():
         run(0)  # compiling is not timed
@@ -30,6 +32,8 @@ def microseconds(
 
 
 class Scores:
+    """Prints figures, and counts the targets that they meet and miss."""
+
     def __init__(self) -> None:
         self.met = self.missed = 0
 
@@ -39,8 +43,8 @@ class Scores:
         verdict = ""
         if math.isfinite(least) or math.isfinite(most):
             is_met = least <= value <= most
-            self.met = self.met + is_met
-            self.missed = self.missed + (not is_met)
+            self.met += is_met
+            self.missed += not is_met
             target = f"≥ {least:.3g}" if math.isfinite(least) else f"≤ {most:g}"
             verdict = f"target {target}: {'met' if is_met else 'MISSED'}"
         print(f"  {what:<58} {float(f'{value:.3g}'):>9,g} {unit:<3} {verdict}".rstrip(), flush=True)

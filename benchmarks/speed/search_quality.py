@@ -1,4 +1,4 @@
-"""What `auto` finds in cases that a sweep cannot express: under noise, at neighbouring budgets, with a tolerance."""
+"""Benchmarks of what `auto` finds in cases that a sweep cannot express: noise, nearby budgets and a tolerance."""
 
 import itertools
 import math
@@ -28,7 +28,9 @@ LEADS_BY_BUDGET = {200: 2.5, 2_000: 1.3, 20_000: 1.3}
 
 
 def under_noise(scores: Scores) -> None:
-    """the true gap on five reals and five integers, beside cmaes.CatCMAwM with a population of √budget"""
+    """Compare the true gap on five reals and five integers with that of cmaes.CatCMAwM, at a population of
+    √budget.
+    """
     cases = list(itertools.product(SHAPES, NOISES))
     with ProcessPoolExecutor() as pool:
         for budget, runs in RUNS_BY_BUDGET.items():
@@ -49,7 +51,7 @@ def under_noise(scores: Scores) -> None:
 
 
 def _gaps_under_noise(job: tuple[str, str, int], seed: int) -> tuple[float, float, bool]:
-    """The gaps of `auto` and of CatCMAwM, and whether `auto`'s interval has the true value."""
+    """Return the gaps of `auto` and of CatCMAwM, and whether `auto`'s interval covers the true value."""
     import cmaes
 
     shape, noise, budget = job
@@ -83,7 +85,7 @@ def _mixed_function(shape: str, rng: np.random.Generator) -> Function:
 
 
 def at_larger_budgets(scores: Scores) -> None:
-    """how much worse the median best value is at a larger budget, around the one at which the surrogate is dropped"""
+    """Check that a larger budget gives no worse a median, around the budget at which the surrogate is dropped."""
     for shape, n in itertools.product(("rosenbrock", "ellipsoid"), (2, 5, 10, 20)):
         threshold = 1000 * min(n, 10) - 1
         budgets = [round(factor * threshold) for factor in (1, 1.001, 1.5, 3)]
@@ -110,14 +112,16 @@ def _best_value(shape: str, n: int, budget: int, seed: int) -> float:
 
 
 def with_big_m(scores: Scores) -> None:
-    """random models of units with fixed charges, solved within 150·N with a tolerance of 1e-6"""
+    """Count the random fixed-charge models that are solved within 150·N evaluations, with a tolerance of 1e-6."""
     for units in (2, 3, 4, 6):
         solved = [_solves_fixed_charges(units, FIRST_SEED + seed) for seed in range(10)]
         scores.show(f"{units} units", 100 * statistics.mean(solved), "%", 90)
 
 
 def _solves_fixed_charges(units: int, seed: int) -> bool:
-    """Units must meet a demand together, at a quadratic cost. A unit that is switched off can make nothing."""
+    """Return whether `auto` solves one model, in which units that are switched on meet a demand at a
+    quadratic cost.
+    """
     rng = np.random.default_rng(seed)
     charges = rng.uniform(0.5, 4, units)
     curvatures = rng.uniform(0.2, 1, units)

@@ -1,4 +1,4 @@
-"""What a sweep costs, measured on the command itself: Ray's start and MLflow are included."""
+"""Benchmarks of whole sweeps, measured on the command itself, with Ray's start and MLflow included."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from benchmarks.speed.scoring import Scores
 
 
 def _seconds_for_a_plain_run(folder: Path, runs: int = 60) -> float:
-    """One MLflow run of 600 points for each trial, in one batch, on SQLite with a write-ahead log."""
+    """Time the naive alternative: one MLflow run of 600 points for a trial, on SQLite with a write-ahead log."""
     os.environ.update(
         MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="", MLFLOW_LOGGING_LEVEL="ERROR"
     )
@@ -35,7 +35,7 @@ def _seconds_for_a_plain_run(folder: Path, runs: int = 60) -> float:
 
 
 def throughput(scores: Scores) -> None:
-    """20,000 trials of sphere-int at N = 20 in 20 cells, with default traces and MLflow"""
+    """Time 20,000 trials of sphere-int at N = 20 in 20 cells, with default traces and MLflow."""
     with scratch() as folder:
         ours = measured(folder / "out", *grid(20, 20_000)).seconds / 20_000
         plain = _seconds_for_a_plain_run(folder)
@@ -45,7 +45,7 @@ def throughput(scores: Scores) -> None:
 
 
 def utilisation(scores: Scores) -> None:
-    """the cores' time inside trials, from the first trial's start to the command's exit"""
+    """Measure the share of the cores' time that is spent in trials, from the first one's start to the exit."""
     cores = len(psutil.Process().cpu_affinity())
     with scratch() as folder:
         usage = measured(
@@ -60,7 +60,7 @@ def utilisation(scores: Scores) -> None:
 
 
 def many_trials(scores: Scores) -> None:
-    """from 10,000 to 100,000 of those trials, in 20 cells"""
+    """Compare sweeps of 10,000 and 100,000 trials of sphere-int at N = 20, in 20 cells."""
     with scratch() as folder:
         small, large = (measured(folder / str(trials), *grid(20, trials)) for trials in (10_000, 100_000))
         stored = sum(path.stat().st_size for path in folder.glob("100000/tr*/*/*.parquet"))

@@ -1,4 +1,4 @@
-"""`marginlab tune` beside the whole design that it races, and beside irace (López-Ibáñez et al., 2016)."""
+"""A benchmark of `marginlab tune`, beside running its whole design and beside irace (López-Ibáñez et al., 2016)."""
 
 import json
 import math
@@ -54,7 +54,9 @@ say("best", unlist(irace::removeConfigurationsMetaData(irace::irace(scenario))[1
 
 
 def against_the_whole_design(scores: Scores) -> None:
-    """`tune` on 256 settings of five options and four problems: ERTs on 500 fresh seeds, the median of five repeats"""
+    """Tune five options on four problems, from 256 settings, and compare ERTs on 500 fresh seeds over five
+    repeats.
+    """
     has_irace = shutil.which("Rscript") and not subprocess.run(["Rscript", "-e", "library(irace)"]).returncode
     shares = []
     ratios: dict[str, list[float]] = {"tune's winner": [], "the default": []}
@@ -105,7 +107,7 @@ def _trial(name: str, options: dict[str, float], seed: int) -> Any:
 
 
 def _fresh_ert(options: dict[str, float]) -> float:
-    """The geometric mean of the ERTs on the problems."""
+    """Return the geometric mean of a setting's ERTs on the problems, on seeds that no tuning has seen."""
     erts = []
     for name in PROBLEMS:
         outcomes = [_trial(name, options, seed) for seed in FRESH_SEEDS]
@@ -114,7 +116,9 @@ def _fresh_ert(options: dict[str, float]) -> float:
 
 
 def _irace(folder: Path, trials: int, seed: int) -> dict[str, float]:
-    """irace's winner within the same ranges. A miss costs two budgets, which only its t-test takes into account."""
+    """Return irace's winner within the same ranges. A miss costs two budgets, which only its t-test takes
+    into account.
+    """
     parameters = "\n".join(f'{name} "" r,log ({low}, {high})' for name, (low, high) in RANGES.items())
     (script := folder / "irace.R").write_text(_IRACE)
     command = ["Rscript", str(script), parameters, ",".join(PROBLEMS), str(trials), str(seed)]

@@ -1,4 +1,4 @@
-"""This checkout, and earlier releases that are taken from git's history."""
+"""Lets a benchmark run both this checkout and the earlier release, which is taken from git's history."""
 
 import contextlib
 import io
@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-FORMAT_1 = "a8acff1"  # the releases, named by the stored format that they brought
-FORMAT_2 = "37c6030"
+RELEASE = "37c6030"  # the last release that wrote the stored format 2
 CHECKOUT = Path(__file__).parents[2]
 
 
@@ -35,10 +34,11 @@ NOW = Version("now", CHECKOUT)
 
 
 @contextlib.contextmanager
-def both_versions(commit: str) -> Iterator[tuple[Version, Version]]:
-    archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, capture_output=True)
+def both_versions() -> Iterator[tuple[Version, Version]]:
+    """Yield the release, unpacked into a temporary folder, and this checkout."""
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True)
     if archive.returncode:
-        sys.exit(f"this part needs a clone whose history has the commit {commit}")
+        sys.exit(f"this part needs a clone whose history has the commit {RELEASE}")
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
-        yield Version(commit, Path(folder)), NOW
+        yield Version(RELEASE, Path(folder)), NOW

@@ -1,4 +1,4 @@
-"""One run on many workers."""
+"""Benchmarks of one `minimize` on many workers: its speed-up, and how busy it keeps them."""
 
 import heapq
 import itertools
@@ -34,7 +34,7 @@ def _durations(seed: int) -> Iterator[float]:
 
 
 def time_to_target(name: str, problem: Benchmark, workers: int, seed: int) -> float:
-    """On a simulated clock. A worker gets a new point as soon as it is free."""
+    """Return a method's time to the target on a simulated clock, where a free worker gets a new point at once."""
     method = METHODS[name]
     durations = _durations(seed)
     options = method.resolve(problem.space, {})
@@ -53,7 +53,7 @@ def time_to_target(name: str, problem: Benchmark, workers: int, seed: int) -> fl
 
 
 def pycmas_time(problem: Benchmark, workers: int, population: int, seed: int) -> float:
-    """The workers share a generation, and then wait for the last of them. It restarts with twice the population."""
+    """Return pycma's time to the target, where the workers share each generation and wait for its last point."""
     start = problem.start(seed)
     durations = _durations(seed)
     now = 0.0
@@ -69,7 +69,7 @@ def pycmas_time(problem: Benchmark, workers: int, population: int, seed: int) ->
             if values[-1] <= TARGET:
                 return end
         now = max(free)
-        evaluations = evaluations + len(samples)
+        evaluations += len(samples)
         try:
             samples = generations.send(values)
         except StopIteration as stop:
@@ -81,11 +81,11 @@ def pycmas_time(problem: Benchmark, workers: int, population: int, seed: int) ->
 
 
 def simulated(scores: Scores) -> None:
-    """time to the target on the paper's mixed problems at N = 20, if an evaluation takes 0.5 to 1.5"""
+    """Compare times to the target on the paper's mixed problems at N = 20, if an evaluation takes 0.5 to 1.5."""
     problems = [FAMILIES[name].build(DIM, 1) for name in MIXED]
 
     def typical(times: Iterator[float]) -> float:
-        """The geometric mean over the problems, of the median over the seeds."""
+        """Return the geometric mean over the problems of the median over the seeds."""
         return statistics.geometric_mean(np.median(np.reshape(list(times), (len(problems), -1)), axis=1))
 
     trials = list(itertools.product(problems, SEEDS))
@@ -108,7 +108,7 @@ def simulated(scores: Scores) -> None:
 
 
 def busy(scores: Scores) -> None:
-    """the share of a whole `minimize` that 8 processes spend in evaluations of 200 ms"""
+    """Measure the share of a whole `minimize` that 8 processes spend in evaluations of 200 ms."""
     space = Space([Real(-3, 5)] * 5 + [Integer(-3, 5)] * 5)
 
     def sleeping(x: Floats) -> float:

@@ -1,1 +1,1 @@
-"""Running one `trial`: its compiled `loop`, and the `trace` that it leaves."""
+"""Runs one `trial` of a sweep, with its compiled `loop` and the `trace` that it records."""

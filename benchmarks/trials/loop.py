@@ -1,4 +1,7 @@
-"""The compiled trial loop, and what it notes on the way. It is compiled once, for any method and problem."""
+"""The compiled inner loop of a `Trial`: it evaluates, steps the method, and records improvements and trace rows.
+
+It reaches the method and the objective through function pointers, so it is compiled once for all of them.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,14 +19,16 @@ from optimizer.engine.run import UNLIMITED, Run, describe, step
 from optimizer.stops import Stop
 
 _BUFFER_FLOATS = 2**19  # 4 MB of rows; Python empties them between slices of a trial
-_MOST_IMPROVEMENTS = 4096  # likewise
+_MOST_IMPROVEMENTS = 4096  # per slice
 _FIRST_DISTANCE = len(SCALARS)
 
 
 @struct
 class Loop:
+    """A run, and the buffers that its records go to."""
+
     run: Run
-    objective: Callable[[Floats], float]  # gives NaN if the problem's own is in Python
+    objective: Callable[[Floats], float]  # returns NaN if the problem's objective is not compiled
     improvements: Matrix  # the evaluation and the new best value
     improved: int = 0
     best_f: float = math.inf
@@ -32,17 +37,17 @@ class Loop:
     tracing: bool
     rows: Matrix
     filled: int = 0
-    due: int  # the evaluation of the next row
-    gap: int = 1
+    due: int  # the evaluation at which the next row is due
+    gap: int = 1  # between rows; it doubles after every `rows_per_gap` gaps
     rows_per_gap: int
-    own_columns: Integers  # in a row, for each of the optimizer's own traces
+    own_columns: Integers  # the column of each of the optimizer's own traces
     optimum: Floats
     mean_point: Floats  # the legal point nearest to the mean
     mean_numbers: Floats
 
 
 def own_names(traces: tuple[str, ...]) -> tuple[str, ...]:
-    """Those of an optimizer's traces that get columns of their own."""
+    """Return those of an optimizer's traces that are not standard columns."""
     return tuple(name for name in traces if name not in SCALARS)
 
 
@@ -73,7 +78,7 @@ def _not_known() -> float:
 
 
 def advance(loop: Loop, evaluations: int) -> bool:
-    """Make so many evaluations of the compiled objective, or fewer if `take` says not to go on."""
+    """Make up to so many evaluations of the compiled objective. Return False as soon as `take` does."""
     for _ in range(evaluations):  # noqa: SIM110 (Numba compiles no generators)
         if not take(loop, loop.objective(loop.run.numbers)):
             return False
@@ -82,14 +87,14 @@ def advance(loop: Loop, evaluations: int) -> bool:
 
 @compiled
 def take(loop: Loop, f: float) -> bool:
-    """Take the value of `run.numbers`, and say whether the run goes on and there is room for its rows."""
+    """Step the run with the value of `run.numbers`, and then `record`."""
     step(loop.run, f)
-    return note(loop)
+    return record(loop)
 
 
 @compiled
-def note(loop: Loop) -> bool:
-    """The same, for a value that the run has taken."""
+def record(loop: Loop) -> bool:
+    """Record the run's latest evaluation. Return whether the run goes on and the buffers have room."""
     run = loop.run
     if run.best_f < loop.best_f or run.evaluations == 1:
         loop.best_f = run.best_f
@@ -114,7 +119,7 @@ def _write_row(loop: Loop, row: Floats) -> None:
     if now.f_mean >= INFEASIBLE and not math.isnan(loop.violation):
         now.f_mean = math.inf
     elif math.isnan(now.f_mean) and domain.dim > 0 and not math.isnan(now.mean[0]):
-        # Not counted and not told: the method never learns of it.
+        # Evaluate the mean for the trace. That costs no budget, and the method is not told.
         copy(now.mean, loop.mean_point)
         encode(domain, now.mean, loop.mean_point)
         decode(domain, loop.mean_point, loop.mean_numbers)

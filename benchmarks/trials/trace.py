@@ -1,4 +1,4 @@
-"""A trial's trace, and the rule that thins it."""
+"""A trial's trace, which is the course of its best value and its distribution, and the rule that thins it."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -25,12 +25,14 @@ TITLES = {
 EVEN_BITS = 7  # a thinned trace has up to 2^7 evenly spaced rows
 EARLY_BITS = 4  # and at least 2^3 for each doubling of the evaluations
 
-_LARGEST_SQUARE = 1e300  # an infinite one would spoil the other kind's sum too
+_LARGEST_SQUARE = 1e300  # an infinite square would also spoil the sum for the other kind of variable
 
 
 @dataclass(frozen=True)
 class Trace:
-    """One row for each recorded evaluation: the scalars, each variable's distance, its std, and any own traces."""
+    """A row for each recorded evaluation: the `SCALARS`, every variable's distance, every std, and any own
+    traces.
+    """
 
     rows: Floats
     own_names: tuple[str, ...] = ()
@@ -52,12 +54,12 @@ class Trace:
 
     @property
     def distance(self) -> Floats:
-        """|m_j − x*_j|"""
+        """Each variable's distance |m_j − x*_j| from the mean to the optimum."""
         return self.rows[:, len(SCALARS) : self._first_std]
 
     @property
     def std(self) -> Floats:
-        """σ·A_j·√C_jj"""
+        """Each variable's standard deviation σ·A_j·√C_jj."""
         return self.rows[:, self._first_std : self._first_own]
 
     @property
@@ -69,7 +71,10 @@ class Trace:
         return self.rows.shape[1] - len(self.own_names)
 
     def summaries(self, kinds: str) -> dict[str, Floats]:
-        """Root mean squares over the variables of each kind, r or d, for which they are known."""
+        """Return the root mean squares of the known distances and stds, for real and for discrete variables.
+
+        `kinds` has the letter r or d for each variable.
+        """
         result = {}
         members = np.array([[kind == "r", kind == "d"] for kind in kinds], float)
         for name, block in (("distance", self.distance), ("std", self.std)):
@@ -88,9 +93,9 @@ class Trace:
 def on_grid(
     evaluations: Integers, length: int, even_bits: int = EVEN_BITS, early_bits: int = EARLY_BITS
 ) -> NDArray[np.bool_]:
-    """Which evaluations a thinned trace of this length keeps: dense on a log axis and on a linear one.
+    """Return which evaluations a thinned trace of this length keeps. They are dense on a log and a linear axis.
 
-    Gaps are powers of two, so a longer trial's grid is part of a shorter one's. A trace can be
+    Gaps are powers of two, so a longer trial's grid is a subset of a shorter one's. A trace can thus be
     thinned again as it grows, and all the trials of a cell share the longest one's grid.
     """
     bit_lengths = np.frexp(evaluations)[1].astype(np.int64)

@@ -1,7 +1,7 @@
-"""One optimizer run with one seed.
+"""A trial: one run of an optimizer on a problem with one seed, as a sweep's workers make it.
 
-A trial advances in short slices. Between them its caller can keep time, report progress and carry
-off a full trace piece by piece. Slices and traces have no effect on the result.
+A trial advances in short slices. Between them its caller can check the time, report progress and collect a
+full trace piece by piece. Slices and traces have no effect on the result.
 """
 
 import time
@@ -28,6 +28,8 @@ SLICE_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of a trial."""
+
     success: bool | None  # None without a target
     evaluations: int
     best_f: float
@@ -52,9 +54,10 @@ class Trial:
         trace: TraceLevel = "none",
         stop_after: int | None = None,
     ) -> None:
-        """`target` is a gap to the problem's optimum, or a plain value if that is unknown.
+        """Set up a trial.
 
-        `stop_after` cuts it short, and the method does not know of that.
+        `target` is a gap to the problem's optimum, or a plain value if that is unknown. `stop_after` cuts the
+        trial short, while the method still plans for `budget`.
         """
         problem = as_benchmark(problem)
         self._objective = problem.objective
@@ -73,25 +76,28 @@ class Trial:
         self._runs_python = method.runs_python or problem.compiled_objective is None
         self._milestones = problem.milestones
         self._compiled_objective = problem.compiled_objective is not None
-        # Here, so that they are compiled before the clock starts.
+        # Compile now, before the clock starts.
         entry_point(next_candidate)
         self._code: Any = entry_point(loop.advance if self._compiled_objective else loop.take)
         if not self._search.is_plain:
             self.prepare()
-        # An evaluation takes about N² · 0.5 ns. Python may take any time, so then the clock is asked after each.
+        # A compiled evaluation takes at most about 1000 + N² ns. One in Python may take any time, so then the
+        # clock is read after each.
         size = self._run.domain.dim
         self._stride = 1 if method.runs_python else max(int(SLICE_SECONDS * 1e9) // (1000 + size**2), 1)
         self.seconds = 0.0
 
     def prepare(self) -> None:
-        """Compile all that it may need, so that no clock counts that. An objective may turn out to have constraints."""
+        """Compile what the Python path needs, outside the trial's time. An objective may turn out to have
+        constraints.
+        """
         if not (self._compiled_objective and self._search.is_plain):
             self._search.prepare()
-            entry_point(loop.note)
+            entry_point(loop.record)
 
     @property
     def is_compiled(self) -> bool:
-        """Whether all its steps so far ran in our compiled code, which rounds alike on every processor."""
+        """Whether all steps so far ran in our compiled code, which rounds alike on every processor."""
         return not (self._search.has_used_python or self._runs_python)
 
     @property
@@ -146,7 +152,7 @@ class Trial:
         self._thinned = joined.rows.compress(on_grid(evaluations, evaluations[-1]), axis=0)
 
     def _evaluate(self) -> bool:
-        """Make one evaluation, or on the compiled path many. Returns whether the slice may go on."""
+        """Make one evaluation, or many on the compiled path. Return whether the slice may go on."""
         search = self._search
         numbers = self._run.numbers if search.is_plain else search.next_point()
         if numbers is None:
@@ -160,11 +166,11 @@ class Trial:
         search.take(*search.read(returned))
         if search.ranking.is_constrained:
             self._loop.violation = self._run.violation
-        return entry_point(loop.note)(self._loop)
+        return entry_point(loop.record)(self._loop)
 
     def _end_between_evaluations(self) -> None:
-        """A known constraint has refused every further point. The trace still needs its last row."""
-        own = self._loop
-        if own.tracing and not 0 < self._run.evaluations == own.due - own.gap:
-            own.violation = self._search.violation
-            entry_point(loop.note)(own)
+        """Write the trace's last row, when the known constraints have rejected every further point."""
+        last_row = self._loop.due - self._loop.gap
+        if self._loop.tracing and not 0 < self._run.evaluations == last_row:
+            self._loop.violation = self._search.violation
+            entry_point(loop.record)(self._loop)

@@ -67,7 +67,7 @@ class Relay:
             kind = rules[-1].stage
             handover = self.stage.handover.at(self.mailbox.point)
         else:
-            state = policy.Ended(
+            state = policy.AfterStage(
                 type(self.stage), self.stage.finish(self.stage.handover), self._setting, self.mailbox.rng
             )
             rule = next(rule for rule in rules if rule.when(state))

@@ -26,7 +26,7 @@ from optimizer.engine.random import Rng
 BEFORE_LOCAL_SEARCH = 3
 
 
-class Ended(NamedTuple):
+class AfterStage(NamedTuple):
     """What the rules of `COMPILED` see when a compiled stage has ended."""
 
     stage: type[Stage]
@@ -35,7 +35,7 @@ class Ended(NamedTuple):
     rng: Rng
 
 
-class Progress(NamedTuple):
+class AfterResult(NamedTuple):
     """What the rules of `IN_PYTHON` see after each result, unless one of their own stages is running."""
 
     current: Stage  # the surrogate, or else the compiled stage
@@ -92,18 +92,18 @@ def python_rules(setting: Setting) -> list[Rule]:
     return IN_PYTHON if is_wanted else []
 
 
-def _has_restarted(s: Ended) -> bool:
+def _has_restarted(s: AfterStage) -> bool:
     return s.handover.restarts > 0 and s.handover.optimum is not None
 
 
-def _restart(s: Ended, near_the_last: bool) -> Handover:
+def _restart(s: AfterStage, near_the_last: bool) -> Handover:
     """Return the handover for a restart, at a random point or, the first time, at the last local optimum."""
     anywhere = at_a_random_point(s.setting, s.rng)
     point = s.handover.point if near_the_last and not s.handover.restarts else anywhere
     return replace(s.handover.at(point), restarts=s.handover.restarts + 1)
 
 
-def _is_sqp_due(s: Progress) -> bool:
+def _is_sqp_due(s: AfterResult) -> bool:
     """Return whether the SQP should polish the continuous variables of an unconstrained problem.
 
     It does so for the surrogate, and for a (1+1) with pending evaluations.
@@ -113,7 +113,7 @@ def _is_sqp_due(s: Progress) -> bool:
     return s.handover.fitness < s.stages[Sqp].final_fitness
 
 
-def _is_local_search_due(s: Progress) -> bool:
+def _is_local_search_due(s: AfterResult) -> bool:
     """Return whether a local search under constraints should start.
 
     Local searches take over from the surrogate, and then take turns with the compiled stages.
@@ -126,11 +126,11 @@ def _is_local_search_due(s: Progress) -> bool:
     return archive.count >= s.stages[LocalSearch].next_turn
 
 
-def _has_gradients(s: Progress) -> bool:
+def _has_gradients(s: AfterResult) -> bool:
     """Return False only if finite differences have been tried and found useless."""
     return s.handover.difference is None or not math.isnan(s.handover.difference)
 
 
-def _recommended(s: Progress) -> Handover:
+def _recommended(s: AfterResult) -> Handover:
     point = s.current.recommendation()
     return s.handover if point is None else s.handover.at(point)

@@ -185,7 +185,7 @@ class Proposer(proposer.Proposer):
         if self._stack and not isinstance(self._stack[-1], Surrogate):
             return
         handover = self._at_the_best_point()
-        progress = policy.Progress(self._surrogate or self._relay.stage, self._stages, handover, self)
+        progress = policy.AfterResult(self._surrogate or self._relay.stage, self._stages, handover, self)
         if rule := next((rule for rule in policy.python_rules(self._setting) if rule.when(progress)), None):
             handover = rule.given(progress) if rule.given else handover
             if rule.ends_surrogate and self._surrogate:

@@ -1,1 +1,1 @@
-"""The operations on sweeps that the commands and `orchestrator.run` share. They report on the terminal."""
+"""The operations on sweeps that the commands and `orchestrator.run` share. They print their progress."""

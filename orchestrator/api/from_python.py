@@ -1,7 +1,8 @@
-"""`orchestrator.run`: the command, for a caller in Python.
+"""The implementation of `orchestrator.run`, which runs a sweep for a caller in Python.
 
-Starting or joining Ray changes a process for good: its environment, its signal handlers, and what
-Ray remembers from its import. So unless the caller has a Ray running, the sweep runs in a child.
+Starting or joining Ray changes a process for good: its environment, its signal handlers, and what Ray
+remembers from its import. So unless the caller already has a Ray running, the sweep runs in a child process,
+whose program is this module.
 """
 
 import contextlib
@@ -40,12 +41,12 @@ def run(sweep: Any, out: Path, quiet: bool, keywords: dict[str, Any]) -> str | N
     quiet = flag("quiet", quiet)
     request = request_of(sweep, keywords, [*_OPTIONS, "quiet"])
     if options.ray_address or not callers_ray_is_running():
-        return _in_a_child(request, options, quiet)
+        return _run_in_a_child(request, options, quiet)
     with terminal.silenced() if quiet else contextlib.nullcontext():
-        return _name_of_run(request, replace(options, ray_address=CALLERS))
+        return _run_here(request, replace(options, ray_address=CALLERS))
 
 
-def _name_of_run(request: Request, options: RunOptions) -> str | None:
+def _run_here(request: Request, options: RunOptions) -> str | None:
     with terminal.showing_log(), spelling.as_keywords():
         if slurm.served_as_member(options.ray_address, options.out, options.dry_run):
             return None
@@ -53,24 +54,26 @@ def _name_of_run(request: Request, options: RunOptions) -> str | None:
     return summary.sweeps[0].name if summary else None
 
 
-def _in_a_child(request: Request, options: RunOptions, quiet: bool) -> str | None:
+def _run_in_a_child(request: Request, options: RunOptions, quiet: bool) -> str | None:
+    """Run the sweep in a child process. One file carries the request there, and the name or the error back."""
     with tempfile.TemporaryDirectory() as folder:
-        (letter := Path(folder, "letter")).write_bytes(pickle.dumps((request, options, sys.path)))
-        # A notebook's streams are no files, so there the child's output is passed on.
+        (exchange_file := Path(folder, "exchange")).write_bytes(pickle.dumps((request, options, sys.path)))
+        # A notebook's streams are not files that a child could inherit, so its output is piped and printed
+        # here.
         pipes: Any = {
             name: None if getattr(sys, name).isatty() else subprocess.PIPE for name in ("stdout", "stderr")
         }
         if quiet:
             pipes = dict.fromkeys(pipes, subprocess.DEVNULL)
         environment = os.environ | {"PYTHONIOENCODING": "utf-8"} if any(pipes.values()) else None
-        arguments = ["-u", "-m", __name__, str(letter)]
+        arguments = ["-u", "-m", __name__, str(exchange_file)]
         with (
             # SIGTERM lets it store what has finished.
             child(
                 *arguments, last_signal=signal.SIGTERM, stdin=subprocess.DEVNULL, env=environment, **pipes
             ) as process,
             process,
-            _passing_on(process),
+            _forwarding_output(process),
         ):
             try:
                 process.wait()
@@ -80,14 +83,14 @@ def _in_a_child(request: Request, options: RunOptions, quiet: bool) -> str | Non
                 raise
         if process.returncode:
             raise RuntimeError(f"the process that ran the sweep ended with status {process.returncode}")
-        answer = pickle.loads(letter.read_bytes())
+        answer = pickle.loads(exchange_file.read_bytes())
     if isinstance(answer, BaseException):
         raise answer
     return answer
 
 
 @contextlib.contextmanager
-def _passing_on(process: Process) -> Iterator[None]:
+def _forwarding_output(process: Process) -> Iterator[None]:
     def copy(source: Any, target: Any) -> None:
         for line in source or ():
             print(terminal.encodable(line.decode(errors="replace"), target), end="", file=target, flush=True)
@@ -105,18 +108,18 @@ def _passing_on(process: Process) -> Iterator[None]:
             thread.join(5)
 
 
-def _serve(letter: Path) -> None:
+def _child_main(exchange_file: Path) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    request, options, callers_path = pickle.loads(letter.read_bytes())
+    request, options, callers_path = pickle.loads(exchange_file.read_bytes())
     sys.path += [entry for entry in callers_path if entry and entry not in sys.path]
     answer: Any
     try:
-        answer = _name_of_run(request, options)
+        answer = _run_here(request, options)
     except (InputError, OSError, KeyboardInterrupt) as error:
         answer = InputError(str(error)) if isinstance(error, InputError) else error
     with contextlib.suppress(FileNotFoundError):  # the caller was killed
-        letter.write_bytes(pickle.dumps(answer))
+        exchange_file.write_bytes(pickle.dumps(answer))
 
 
 if __name__ == "__main__":
-    _serve(Path(sys.argv[1]))
+    _child_main(Path(sys.argv[1]))

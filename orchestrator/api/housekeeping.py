@@ -1,4 +1,4 @@
-"""Listing, merging and removing the sweeps of a results folder."""
+"""The commands `sweeps`, `merge` and `remove`, which list and tidy the sweeps of a results folder."""
 
 from collections.abc import Callable, Sequence
 from datetime import datetime
@@ -20,7 +20,7 @@ from orchestrator.tracking import purging, sync_state
 
 
 def list_versions(store: Store, versions: Sequence[StoredSweep]) -> list[dict[str, Any]]:
-    """A row for each version. Trials and bytes that several share count for each."""
+    """Return a row for each version. Trials and bytes that several versions share count for each of them."""
     rows = []
     for version in sorted(versions, key=lambda version: (version.name, version.number)):
         with store.folder.skipping_unreadable():
@@ -72,8 +72,8 @@ def merge(sources: Sequence[Path], out: Path) -> bool:
             terminal.say(f"{folder.root}: {added}")
             if merged.cells_apart:
                 terminal.say(
-                    f"note: {counted(merged.cells_apart, 'cell')} with other code, data or results than the same "
-                    "words have here, kept apart"
+                    f"note: {counted(merged.cells_apart, 'cell')} kept apart, since this folder has the same "
+                    "settings with other code, data or results"
                 )
     terminal.say("`marginlab sweeps` lists them, and `marginlab ui NAME` brings one into MLflow.")
     return not any(folder.has_skipped for folder in folders)
@@ -88,7 +88,7 @@ def remove(titles: Sequence[str], out: Path, confirm: Callable[[], bool]) -> boo
         repair.repair(folder)
         store = Store(folder)
         plan = removal.plan_removal(store, titles)
-        # MLflow shows the latest version, so without that one it starts afresh.
+        # MLflow shows a sweep's latest version, so removing that one resets what MLflow holds.
         shown = [version for version in plan.versions if version.is_latest]
         runs = _runs_to_purge(folder, plan)
         _describe(store, plan, len(runs))
@@ -123,7 +123,7 @@ def _describe(store: Store, plan: removal.Removal, runs: int) -> None:
     pages = [page for name in plan.names for page in store.folder.pages_of(name)]
     lines = [
         "",
-        f"With that go {counted(trials, 'trial')} that no other sweep uses ({size(store.bytes_of(plan.trials))}), "
+        f"This also removes {counted(trials, 'trial')} that no other sweep uses ({size(store.bytes_of(plan.trials))}), "
         f"{counted(runs, 'run')} in this folder's MLflow, and {counted(len(pages), 'report')}.",
     ]
     servers = {uri for version in plan.versions if (uri := version.content.get("tracking_uri"))}

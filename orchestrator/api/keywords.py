@@ -1,4 +1,4 @@
-"""From the arguments of `orchestrator.run` to the request that flags and a sweep file would make."""
+"""Converts the arguments of `orchestrator.run` to the `Request` that flags and a sweep file would make."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -28,40 +28,39 @@ def request_of(sweep: Any, flags: dict[str, Any], other_keywords: Iterable[str] 
         if isinstance(given := flags.get(key), str | list):
             flags[key] = parse_settings(key, [given] if isinstance(given, str) else given)
     flags |= {key: split([flags[key]]) for key in _LISTS if isinstance(flags.get(key), str)}
-    naming = _Naming()
+    converter = _Converter()
     if sweep is None or isinstance(sweep, str | os.PathLike):
-        return Request(None if sweep is None else Path(sweep), naming.plain(flags), None, naming.code)
+        return Request(None if sweep is None else Path(sweep), converter.convert(flags), None, converter.code)
     if not isinstance(sweep, Mapping):
         raise InputError(f"a sweep is the path of a sweep file, or a dict with its keys, not {sweep!r}")
-    table = naming.plain(sweep)
+    table = converter.convert(sweep)
     if "grid" not in map(normal_key, table):
         top = {key: value for key, value in table.items() if normal_key(key) in Definition.model_fields}
         table = top | {"grid": {key: value for key, value in table.items() if key not in top}}
-    return Request(None, naming.plain(flags), table, naming.code)
+    return Request(None, converter.convert(flags), table, converter.code)
 
 
-class _Naming:
-    """Turns Python's values into a sweep file's, with a name in place of each problem and optimizer."""
+class _Converter:
+    """Converts Python values to a sweep file's, and gives each problem and optimizer object a name and its
+    `code`.
+    """
 
     def __init__(self) -> None:
         self.code: dict[str, Code] = {}
         self._names: dict[int, str] = {}
 
-    def plain(self, value: Any, key: str = "") -> Any:
+    def convert(self, value: Any, key: str = "") -> Any:
         if isinstance(value, Mapping):
             table: dict[str, Any] = {}
             for name, inner in value.items():
                 head, dot, rest = str(name).partition(".")  # as TOML reads options.alpha
                 is_setting = key in ("options", "params")
-                item = self.plain({rest: inner} if dot else inner, "" if is_setting else normal_key(head))
-                table[head] = (
-                    table[head] | item
-                    if isinstance(table.get(head), dict) and isinstance(item, dict)
-                    else item
-                )
+                item = self.convert({rest: inner} if dot else inner, "" if is_setting else normal_key(head))
+                is_merged = isinstance(table.get(head), dict) and isinstance(item, dict)
+                table[head] = table[head] | item if is_merged else item
             return table
         if isinstance(value, list | tuple | range | np.ndarray):
-            return [self.plain(item, key) for item in value]
+            return [self.convert(item, key) for item in value]
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if key in ("problem", "optimizer") and not isinstance(value, str):
@@ -73,7 +72,8 @@ class _Naming:
             name = stem = name_of(thing, kind)
             count = 1
             while name in self.code or name.lower() in FAMILIES or name.lower() in METHODS:
-                name = f"{stem}-{(count := count + 1)}"
+                count += 1
+                name = f"{stem}-{count}"
             self._names[id(thing)] = name
             self.code[name] = code_of(thing, name)
         return self._names[id(thing)]

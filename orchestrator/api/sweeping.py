@@ -1,4 +1,8 @@
-"""What `run` does once its flags are read. `reproduce` and `orchestrator.run` come here too."""
+"""What `marginlab run` does once its flags are read: plan, announce, execute, and print the results.
+
+`reproduce`, `tune` and `orchestrator.run` use it too. `execution.runner` does the work, and this module
+prints.
+"""
 
 import contextlib
 import os
@@ -73,7 +77,7 @@ def _print_results(sweep: Sweep, to: Destinations, options: RunOptions) -> None:
 
 
 def rows_in_a_table(cells: Cells, remedy: str = "") -> Cells:
-    """The cells that a table for people lists: all, or with a note only the first of very many."""
+    """Return the cells that a printed table lists: all of them, or with a note the first of very many."""
     if len(cells) <= _LONGEST_TABLE:
         return cells
     terminal.say(
@@ -96,7 +100,7 @@ def _dry_run(sweep: Sweep, to: Destinations) -> None:
 
 @contextlib.contextmanager
 def destinations(options: RunOptions) -> Iterator[Destinations]:
-    """Choose where work and results go. The other tasks of a Slurm step stay until this block ends."""
+    """Choose where work and results go. The other tasks of a Slurm step stay alive until this block ends."""
     folder = Folder(options.out)
     if folder.root.exists() and not folder.root.is_dir():
         raise InputError(f"{argument_name('out')}: {options.out} is a file, not a folder")
@@ -151,15 +155,11 @@ def announce(work: Sequence[tuple[Sweep, Gaps]], to: Destinations, is_dry: bool 
 
 
 def _bytes_to_write(sweep: Sweep, gaps: Gaps, to: Destinations) -> Floats:
-    """The least and the usual size of what a sweep has yet to write."""
+    """Return a low and a typical estimate of what a sweep has yet to write."""
     estimate = footprint.bytes_to_store(sweep.cells, gaps)
     if to.tracking.is_default:
-        estimate += (
-            selection.Policy.of(sweep, True).database_bytes(sweep)
-            * gaps.trials
-            / sweep.trials
-            * np.array([0.25, 1])
-        )
+        database_bytes = selection.Policy.of(sweep, True).database_bytes(sweep)
+        estimate += database_bytes * gaps.trials / sweep.trials * np.array([0.25, 1])
     return estimate
 
 
@@ -181,9 +181,9 @@ def reporting_interruption() -> Iterator[None]:
 
 def report_faults(summary: RunSummary, options: RunOptions) -> None:
     if summary.failed:
-        terminal.complain(f"{counted(summary.failed, 'trial')} failed; the same command tries again")
+        terminal.print_error(f"{counted(summary.failed, 'trial')} failed; the same command tries again")
     if summary.tracking_fault:
         remedy = command_line("sync", summary.sweeps[0].name, options.out)
-        terminal.complain(
+        terminal.print_error(
             f"the results are stored, but MLflow is behind ({summary.tracking_fault}). Later: {remedy}"
         )

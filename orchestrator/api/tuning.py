@@ -1,4 +1,7 @@
-"""`tune`: race a sweep's settings, and then score the winner against the default on fresh seeds."""
+"""`marginlab tune`: races a sweep's settings, and then scores the winner against the default on fresh seeds.
+
+`analysis.racing` decides which settings each round eliminates.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,16 +32,18 @@ from orchestrator.report import answer
 from orchestrator.report.text import counted
 from orchestrator.spelling import command_line
 
-TUNED = "tuned"  # these two are labels
+TUNED = "tuned"  # this and the next are the labels of the final comparison
 DEFAULT = "default"
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """The result of `tune`."""
+
     race: Sweep
     fresh: Sweep  # the winner and the default, on seeds that took no part in the race
     winner: Cells
-    full_trials: int  # that the whole design has
+    full_trials: int  # the number of trials in the whole design
     judgement: Judgement | None  # on the fresh seeds, with the default as the baseline
     summary: RunSummary
 
@@ -104,8 +109,10 @@ def _on_fresh_seeds(request: Request, design: Sweep, winner: Cells) -> Sweep:
     varied = [name for name in own.names("written") if own.column("written", name).varies]
     fixed = {name: value for name, value in best.written.items() if name not in varied}
 
-    def planned(arms: dict[str, dict[str, Any]]) -> Sweep:
-        grids = [_grid(cell, label, options) for label, options in arms.items() for cell in winner]
+    def planned(settings_by_label: dict[str, dict[str, Any]]) -> Sweep:
+        grids = [
+            _grid(cell, label, options) for label, options in settings_by_label.items() for cell in winner
+        ]
         table = design.definition | {"seed": (best.seed + 1) % 2**63, "grid": grids}
         return plan(Request(request.file, {}, table, design.code))
 
@@ -121,7 +128,7 @@ def _on_fresh_seeds(request: Request, design: Sweep, winner: Cells) -> Sweep:
 
 
 def _grid(cell: Cell, label: str, options: dict[str, Any]) -> dict[str, Any]:
-    """A grid with just this cell's problem and optimizer."""
+    """Return a grid with just this cell's problem and optimizer."""
     grid = {
         "label": label,
         "problem": [cell.problem],
@@ -166,7 +173,7 @@ def print_summary(tuning: Tuning, options: RunOptions) -> None:
 
 
 def _pasteable(winner: Cells) -> str:
-    """The winner's grids as TOML. Those that differ in only one key become one."""
+    """Return the winner's grids as TOML, with those that differ in only one key merged."""
     grids = [
         {
             key: value if isinstance(value, dict | list) else [value]

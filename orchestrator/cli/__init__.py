@@ -1,4 +1,8 @@
-"""The command line. It parses and prints; each command imports what it needs only when it runs."""
+"""The command `marginlab`, built with Typer. Each module here declares some of its subcommands.
+
+A subcommand parses and prints, and leaves the work to a lower layer. It imports that layer only when it runs,
+so that `--help` stays quick.
+"""
 
 import errno
 import gc
@@ -15,6 +19,7 @@ from orchestrator.collecting import RARE, collecting_every
 
 
 def main() -> None:
+    """Run the command, and turn bad input and errors of the disk into one line and an exit status."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -23,14 +28,14 @@ def main() -> None:
         with collecting_every(RARE), terminal.showing_log():
             app(prog_name="marginlab")
     except InputError as error:
-        terminal.complain(str(error))
+        terminal.print_error(str(error))
         sys.exit(BAD_INPUT)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         remedy = "; make room and run the command again" if full else ""
         cause = "the disk is full" if full else os.strerror(error.errno) if error.errno else str(error)
         place = f" ({error.filename})" if error.filename else ""
-        terminal.complain(f"stopped: {cause}{place}. What was stored is whole{remedy}")
+        terminal.print_error(f"stopped: {cause}{place}. What was stored is intact{remedy}")
         sys.exit(INCOMPLETE)
     finally:
-        gc.freeze()  # or Python searches them once more as it exits
+        gc.freeze()  # skip the garbage collection that Python would make at its exit

@@ -1,4 +1,4 @@
-"""`report`, `sensitivity`, `export` and `reproduce`."""
+"""The subcommands `report`, `sensitivity`, `export` and `reproduce`."""
 
 import json
 from dataclasses import replace
@@ -48,12 +48,13 @@ def report(
     baseline: Annotated[
         str | None,
         typer.Option(
-            metavar="VARIANT",
-            help="What the others are compared with, at equal settings if it has several.  [default: the best]",
+            metavar="LABEL",
+            help="The configuration, or the optimizer, that the others are compared with.  [default: the best]",
         ),
     ] = None,
     only: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=V1,V2", help="Keep only these cells: dim=10,20")
+        list[str] | None,
+        typer.Option(metavar="KEY=V1,V2", help="Report only on these cells, as in dim=10,20."),
     ] = None,
     tracking_uri: TrackingUri = None,
     experiment: Experiment = None,
@@ -92,7 +93,7 @@ def report(
 
 
 def _version_words(sweep: "Sweep") -> list[str]:
-    """What sets the pages of an earlier version apart from those of the latest."""
+    """Return the words that set the pages of an earlier version apart from those of the latest."""
     return [] if sweep.earlier_version is None else [f"version {sweep.earlier_version}"]
 
 
@@ -157,15 +158,17 @@ def sensitivity(
 def export(
     format: Annotated[
         Tool,
-        typer.Option(case_sensitive=False, help="IOHprofiler's, COCO's for its suite, or a folder to rerun."),
+        typer.Option(
+            case_sensitive=False, help="IOHprofiler's format, COCO's for its own suites, or a bundle."
+        ),
     ],
     to: Annotated[
-        Path, typer.Option(metavar="DIR", help="The bundle, or the place for each variant's folder.")
+        Path, typer.Option(metavar="DIR", help="The bundle, or the place for each configuration's folder.")
     ],
     name: Name = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Write a sweep's trials for IOHanalyzer or cocopp, or a bundle for a co-author."""
+    """Write a sweep's trials for IOHanalyzer or cocopp, or as a bundle that others can rerun."""
     from orchestrator.export import bundle, writing
     from orchestrator.store.folder import Folder
     from orchestrator.store.reader import Store
@@ -181,7 +184,7 @@ def export(
 
 @app.command()
 def reproduce(
-    quick: Annotated[bool, typer.Option("--quick", help="A reduced run, of about a minute.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Make a reduced run, of about a minute.")] = False,
     workers: Workers = None,
     ray_address: RayAddress = None,
     tracking_uri: TrackingUri = None,

@@ -1,4 +1,4 @@
-"""The application object, and the arguments that several commands take."""
+"""The Typer application, and the arguments that several subcommands take."""
 
 import contextlib
 from collections.abc import Iterator
@@ -11,7 +11,9 @@ import typer
 from orchestrator import terminal
 from orchestrator.constants import __version__
 
-INCOMPLETE, BAD_INPUT = 1, 2  # exit statuses; Typer gives 130 for an interruption
+# Exit statuses. Typer gives 130 for an interruption.
+INCOMPLETE = 1
+BAD_INPUT = 2
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -23,7 +25,7 @@ class TextFormat(StrEnum):
     JSON = "json"
 
 
-TableOrJson = Annotated[TextFormat, typer.Option(case_sensitive=False)]
+TableOrJson = Annotated[TextFormat, typer.Option(case_sensitive=False, help="The output's format.")]
 Name = Annotated[
     str | None,
     typer.Argument(help="The sweep, or NAME@1 for a version.  [default: the latest]", show_default=False),
@@ -31,7 +33,9 @@ Name = Annotated[
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The results folder.")]
 TrackingUri = Annotated[
     str | None,
-    typer.Option(metavar="URI", help="MLflow.  [default: MLFLOW_TRACKING_URI, or SQLite under --out]"),
+    typer.Option(
+        metavar="URI", help="MLflow's tracking URI.  [default: MLFLOW_TRACKING_URI, or SQLite under --out]"
+    ),
 ]
 Experiment = Annotated[
     str | None,
@@ -43,7 +47,7 @@ RayAddress = Annotated[
     str | None,
     typer.Option(
         metavar="ADDRESS",
-        help="HOST:PORT or auto joins a cluster; slurm makes one.  [default: RAY_ADDRESS, or a private Ray]",
+        help="HOST:PORT or auto to join a cluster, or slurm to make one.  [default: RAY_ADDRESS, or a private Ray]",
     ),
 ]
 Workers = Annotated[
@@ -70,10 +74,11 @@ def _marginlab(
 
 @contextlib.contextmanager
 def reporting_mlflow_faults(consequence: str) -> Iterator[None]:
+    """Turn an error of MLflow's into a message that begins with its consequence, and exit."""
     from orchestrator.tracking.runs import TrackingError
 
     try:
         yield
     except TrackingError as error:
-        terminal.complain(f"{consequence}: {error}")
+        terminal.print_error(f"{consequence}: {error}")
         raise typer.Exit(INCOMPLETE) from None

@@ -1,4 +1,4 @@
-"""Rows of results, written to standard output."""
+"""Writes rows of results to standard output as JSON, CSV, Parquet or LaTeX, for `marginlab results`."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ from orchestrator.plan.labels import Labels
 from orchestrator.report.latex import latex
 from orchestrator.report.text import Table, inert, number
 
-_AS_JSON = ("options", "params", "written", "best_x")  # in formats whose cells are flat
+_AS_JSON = ("options", "params", "written", "best_x")  # these become JSON text in CSV and Parquet
 
 
 def write_json(rows: Iterable[Row]) -> None:
@@ -28,19 +28,19 @@ def write_json(rows: Iterable[Row]) -> None:
     print("\n]")
 
 
-def _as_data() -> None:
-    """No sign may be spelt out."""
+def _use_utf8() -> None:
+    """Switch redirected output to UTF-8, since data must not have its characters spelt out as messages do."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
 
 
 def write_latex(table: Table) -> None:
-    _as_data()
+    _use_utf8()
     print(latex(table), end="")
 
 
 def write_csv(rows: Iterable[Row]) -> None:
-    _as_data()
+    _use_utf8()
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for position, row in enumerate(map(_flat, rows)):
         if position == 0:
@@ -63,7 +63,9 @@ def _flat(row: Row) -> Row:
 
 def trial_table(cells: Cells, labels: Labels, rows: list[Row]) -> Table:
     names = {cell.id: [labels.problem(cell), labels.configuration(cell).label] for cell in cells}
-    numbers = ["dim", "evaluations", "best_f"] + ["violation"] * any(row["violation"] for row in rows)
+    numbers = ["dim", "evaluations", "best_f"]
+    if any(row["violation"] for row in rows):
+        numbers.append("violation")
     header = ["trial id", "problem", "variant", "stop", *(key.replace("_", " ") for key in numbers)]
     lines = [
         [

@@ -1,4 +1,4 @@
-"""`sweeps`, `merge` and `remove`."""
+"""The subcommands `sweeps`, `merge` and `remove`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -31,7 +31,10 @@ def sweeps(format: TableOrJson = TextFormat.TABLE, out: Out = DEFAULT_OUT) -> No
 
 @app.command()
 def merge(
-    folders: Annotated[list[Path], typer.Argument(metavar="FOLDER...", help="They stay as they are.")],
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="FOLDER...", help="The folders to copy from. They are not changed."),
+    ],
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Copy other results folders' sweeps and trials into this one."""

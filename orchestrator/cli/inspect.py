@@ -1,4 +1,4 @@
-"""`results`, `status`, `list`, `sync` and `ui`."""
+"""The subcommands `results`, `status`, `list`, `sync` and `ui`."""
 
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
@@ -37,9 +37,9 @@ class Format(StrEnum):
 def results(
     name: Name = None,
     per_trial: Annotated[
-        bool, typer.Option("--per-trial", help="A row for each trial, not for each cell.")
+        bool, typer.Option("--per-trial", help="Print a row for each trial, not for each cell.")
     ] = False,
-    format: Annotated[Format, typer.Option(case_sensitive=False)] = Format.TABLE,
+    format: Annotated[Format, typer.Option(case_sensitive=False, help="The output's format.")] = Format.TABLE,
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Print a sweep's results."""
@@ -81,7 +81,7 @@ def status(
     ] = False,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Count trials: done, missing, failed, not yet in MLflow."""
+    """Count a sweep's trials that are done, missing, failed or not yet in MLflow."""
     from orchestrator.cli.status import follow_run, print_status
 
     if watch:
@@ -136,7 +136,7 @@ def sync(
 def ui(
     name: Name = None,
     port: Annotated[
-        int | None, typer.Option(min=0, max=65535, help="[default: 5000, or any free one]")
+        int | None, typer.Option(min=0, max=65535, help="The UI's port.  [default: 5000, or any free one]")
     ] = None,
     tracking_uri: TrackingUri = None,
     experiment: Experiment = None,
@@ -162,7 +162,7 @@ def ui(
             _print_links(views, f"http://{server.HOST}:{port}", shown)
             terminal.say("Serving until Ctrl-C.")
             process.wait()
-    terminal.complain("the MLflow server stopped")
+    terminal.print_error("the MLflow server stopped")
     raise typer.Exit(INCOMPLETE)
 
 

@@ -1,4 +1,4 @@
-"""`run`, `tune` and `replay`."""
+"""The subcommands `run`, `tune` and `replay`."""
 
 import json
 from pathlib import Path
@@ -30,36 +30,42 @@ def _option(metavar: str, help: str, *names: str) -> Any:
 @app.command()
 def run(
     sweep_file: Annotated[
-        Path | None, typer.Argument(metavar="SWEEP.toml", help="Flags override it.")
+        Path | None, typer.Argument(metavar="SWEEP.toml", help="A sweep file. Flags override its keys.")
     ] = None,
     name: Annotated[
         str | None, _option("NAME", "The sweep's name.  [default: the file's or the problem's]", "--name")
     ] = None,
-    problem: Annotated[list[str] | None, _option("P", "A name from `list`, or FILE.py:NAME.")] = None,
+    problem: Annotated[
+        list[str] | None, _option("P", "Problems: names from `list`, or FILE.py:NAME.")
+    ] = None,
     dim: Annotated[list[str] | None, _option("N", "Dimensions.  [default: 10]")] = None,
     instance: Annotated[
         list[str] | None, _option("I", "Instances, where a problem has them.  [default: 1]")
     ] = None,
     optimizer: Annotated[
-        list[str] | None, _option("O", "A name or FILE.py:NAME.  [default: elitist-cmawm]")
+        list[str] | None,
+        _option("O", "Optimizers: names from `list`, or FILE.py:NAME.  [default: elitist-cmawm]"),
     ] = None,
     settings: Annotated[
-        list[str] | None, _option("OPTION=V1,V2", "Sweep an option: alpha=0.25/N,1/N", "--set")
+        list[str] | None,
+        _option("OPTION=V1,V2", "Sweep an optimizer's option, as in alpha=0.25/N,1/N.", "--set"),
     ] = None,
     params: Annotated[
         list[str] | None, _option("NAME=V1,V2", "Sweep a keyword of your problem's function.", "--param")
     ] = None,
     trials: Annotated[str | None, _option("K", "Trials in each cell.  [default: 50]")] = None,
     seed: Annotated[str | None, _option("S", "The sweep's seed.  [default: 0]")] = None,
-    budget: Annotated[list[str] | None, _option("B", "Evaluations in a trial.  [default: 1e5*N]")] = None,
+    budget: Annotated[
+        list[str] | None, _option("B", "The most evaluations in a trial.  [default: 1e5*N]")
+    ] = None,
     target: Annotated[
-        list[str] | None, _option("T", "The gap to the optimum that counts.  [default: 1e-10]")
+        list[str] | None, _option("T", "The gap to the optimum that counts as a success.  [default: 1e-10]")
     ] = None,
     trace: Annotated[
-        str | None, _option("thinned|full|none", "What to keep of a trial.  [default: thinned]")
+        str | None, _option("thinned|full|none", "How much of a trial's trace to keep.  [default: thinned]")
     ] = None,
     trial_runs: Annotated[
-        str | None, _option("auto|all|K", "Trials with an MLflow run.  [default: auto]")
+        str | None, _option("auto|all|K", "How many trials of a cell get an MLflow run.  [default: auto]")
     ] = None,
     timeout: Annotated[str | None, _option("SECONDS", "Fail a trial that takes longer.")] = None,
     cpus: Annotated[str | None, _option("K", "Cores that one trial needs.  [default: 1]")] = None,
@@ -79,7 +85,7 @@ def run(
 ) -> None:
     """Run the trials of a sweep that are not stored yet.
 
-    Repeated flags and comma lists mean the same, and lists multiply.
+    A flag may be repeated or take a list with commas. The sweep has a cell for each combination.
     """
     if slurm.served_as_member(ray_address, out, dry_run):
         return
@@ -121,9 +127,11 @@ def run(
 @app.command()
 def tune(
     sweep_file: Annotated[
-        Path, typer.Argument(metavar="SWEEP.toml", help="Its settings are the candidates.")
+        Path, typer.Argument(metavar="SWEEP.toml", help="A sweep file, whose settings are the candidates.")
     ],
-    trials: Annotated[str | None, _option("K", "The seeds of the last round.  [default: the file's]")] = None,
+    trials: Annotated[
+        str | None, _option("K", "The number of seeds in the last round.  [default: the file's]")
+    ] = None,
     seed: Annotated[str | None, _option("S", "The sweep's seed.  [default: the file's]")] = None,
     format: TableOrJson = TextFormat.TABLE,
     workers: Workers = None,
@@ -154,7 +162,9 @@ def tune(
 @app.command()
 @collecting_every(USUAL)
 def replay(
-    trial_id: Annotated[str, typer.Argument(help="From `results --per-trial`, or a trial's run in MLflow.")],
+    trial_id: Annotated[
+        str, typer.Argument(help="An id from `results --per-trial`, or from a trial's run in MLflow.")
+    ],
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Run one trial again, with its full trace.
@@ -178,7 +188,7 @@ def replay(
     if (violation := again.thinned.scalar("violation")[-1]) > 0:
         ending += f" (no feasible point; the least violation is {violation:.6g})"
     if again.differences:
-        terminal.complain(f"the replay differs from the stored trial: {'; '.join(again.differences)}")
+        terminal.print_error(f"the replay differs from the stored trial: {'; '.join(again.differences)}")
         if again.likely_cause:
             terminal.say(f"The likely cause: {again.likely_cause}. The stored trial stays valid.")
         raise typer.Exit(INCOMPLETE)

@@ -1,4 +1,4 @@
-"""What `status` prints. It needs nothing but the results folder, so it works on any machine that sees that."""
+"""The output of `marginlab status`. It reads only the results folder, so it works on any machine that sees that."""
 
 import time
 from pathlib import Path
@@ -64,7 +64,7 @@ def follow_run(out: Path, name: str | None) -> None:
 
 
 def _is_starting(folder: Folder) -> bool:
-    """Whether a run may have yet to save its sweep, which it does just before its first trial."""
+    """Return whether a run may have yet to save its sweep, which it does just before its first trial."""
     status = RunStatus.load(folder)
     return is_being_written(folder) and (status.total is None if status else not stored_sweeps(folder))
 

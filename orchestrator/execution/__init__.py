@@ -1,1 +1,1 @@
-"""Running a sweep's missing trials. `runner` is the way in; only `cluster` knows Ray."""
+"""Runs the missing trials of a sweep on Ray. `runner` is the entry point, and only `cluster` imports Ray."""

@@ -1,7 +1,7 @@
-"""The trials that wait: their order, and how many of them make the next batch.
+"""The queue of a sweep's waiting trials, from which the `scheduler` takes each batch. A batch is one Ray task.
 
-A few pilot trials go first, to time each kind of cell. The others follow with the slowest first
-(Graham's LPT rule), so that no long trial starts when the rest of the cluster is done.
+A few pilot trials go first, to time each kind of cell. The others follow with the slowest first (Graham's LPT
+rule), so that no long trial starts when the rest of the cluster is done.
 """
 
 import math
@@ -16,22 +16,29 @@ from orchestrator.execution.messages import Batch, Job
 from orchestrator.grouping import first_rows
 from orchestrator.store.gaps import Gaps
 
-BATCH_SECONDS = 0.5  # a task costs milliseconds; a lost batch, or an idle core at the end, costs this
-LONG_BATCH_SECONDS = 2.0  # while each core has `_MANY_BATCHES` of those ahead of it
-GPU_BATCH_SECONDS = 30.0  # each of those starts a worker process, which loads its libraries anew
+# The usual length of a batch. A task's overhead is milliseconds, and a lost batch or an idle core costs this
+# much.
+BATCH_SECONDS = 0.5
+LONG_BATCH_SECONDS = 2.0  # used while each core has `_MANY_BATCHES` of these ahead of it
+GPU_BATCH_SECONDS = 30.0  # a batch with GPUs starts a worker process, which loads its libraries anew
 MOST_BATCHES_A_SECOND = 60  # on a large cluster batches grow, so that the driver keeps up
 MOST_TRIALS = 8192
-# So few cells get batches of their own. MLflow's runs can then link to their traces, and need no copies.
+# In a sweep of at most this many cells, each gets batches of its own. MLflow's runs can then link to their
+# traces' files, and need no copies.
 FEW_CELLS = 256
 TRIALS_WORTH_A_LINK = 20  # the traces of fewer are so small that they are copied anyway
-ATTEMPTS = 3  # a node may die under an innocent trial
+ATTEMPTS = 3  # since a node may die through no fault of its trial
 
 _MANY_BATCHES = 16
-_PIECES = 96  # into which a batch is cut when it has crashed, so two cuts isolate any trial
-_SORTING_SHARE = 0.02  # of the driver's time, beyond a sort whenever the measurements have quadrupled
+_PIECES = 96  # a crashed batch is cut into so many, so that two cuts isolate any trial
+# The queue is sorted whenever the measurements have quadrupled, and otherwise within this share of the
+# driver's time.
+_SORTING_SHARE = 0.02
 
 
 class Backlog:
+    """The waiting trials of a job, with a model of their times."""
+
     def __init__(self, job: Job) -> None:
         self._job = job
         self._costs = CostModel(job.cells)
@@ -58,7 +65,7 @@ class Backlog:
         return bool(self._retries or self._pilots or self._waiting)
 
     def take(self, places: int, most_cpus: int) -> Batch:
-        """The next batch, for a cluster that runs so many at once and whose largest node has `most_cpus`."""
+        """Return the next batch, for a cluster that runs `places` at once and whose largest node has `most_cpus`."""
         self._sort_if_due()
         places = max(places, 1)
         seconds = min(self._total_seconds / places / _MANY_BATCHES, LONG_BATCH_SECONDS)
@@ -70,7 +77,8 @@ class Backlog:
             gaps = self._cut(self._pilots or self._waiting, seconds, math.ceil(self._total_trials / places))
             crashes = 0
         cpus = max((self._cpus.get(kind, 1) for kind in np.unique(self._kind[gaps.row]).tolist()), default=1)
-        # The system's own killer does not say that memory was short, so the last attempt has a node to itself.
+        # The kernel's OOM killer does not tell Ray that memory was short, so the last attempt gets a node to
+        # itself.
         cpus = most_cpus if crashes + 1 == ATTEMPTS else min(cpus, most_cpus)
         needs = self._job.needs
         job = replace(self._job.share(gaps), needs=needs._replace(cpus=max(needs.cpus, cpus)))
@@ -80,6 +88,7 @@ class Backlog:
         self._costs.measure(done.row, np.array(seconds) / (done.stop - done.first))
 
     def give_back(self, gaps: Gaps) -> None:
+        """Put trials that a worker did not begin at the front of the queue."""
         if len(gaps.row):
             self._waiting.appendleft(gaps)
 
@@ -88,14 +97,17 @@ class Backlog:
         self._retries.appendleft((gaps, crashes))
 
     def retry_in_pieces(self, gaps: Gaps) -> None:
-        """Narrow down which of these trials brought its worker down, so that it can harm no other."""
+        """Retry a crashed batch in small pieces, to isolate the trial that brought its worker down."""
         size = math.ceil(gaps.trials / _PIECES)
         while len(gaps.row):
             gaps, last = gaps.split(max(gaps.trials - size, 0))
             self.retry(last)
 
     def reserve_more(self, killed: Batch) -> bool:
-        """Let trials of its kinds reserve twice its cores, so half as many share a node. Returns if that is new."""
+        """Double the cores that a killed batch's kinds of trial reserve, so that half as many share a node.
+
+        Return whether that changed any reservation.
+        """
         cpus = 2 * killed.job.needs.cpus
         kinds = [
             kind for kind in np.unique(self._kind[killed.rows]).tolist() if self._cpus.get(kind, 1) < cpus
@@ -104,7 +116,9 @@ class Backlog:
         return bool(kinds)
 
     def _cut(self, queue: deque[Gaps], seconds: float, most_trials: int) -> Gaps:
-        """Take trials for about so long from the queue's front. Only a cell that is too long alone is split."""
+        """Take about so many seconds of trials from the front of a queue. A cell is split only if it is too
+        long alone.
+        """
         waiting = queue.popleft()
         ahead = waiting.take(slice(MOST_TRIALS))
         counts = ahead.stop - ahead.first

@@ -1,4 +1,4 @@
-"""Ray: starting or joining it, and streaming batches through it. No other module imports Ray."""
+"""Starts or joins a Ray cluster, and streams batches of trials through it. No other module imports Ray."""
 
 import contextlib
 import itertools
@@ -28,13 +28,15 @@ Task = Any  # a ray.ObjectRefGenerator
 CALLERS = "the caller's"  # in place of an address: the Ray that this process is connected to already
 
 _NODE_CHECK_SECONDS = 120
-_OF_A_LEAVING_NODE = ("NodeDied", "TaskUnschedulable", "LocalRaylet", "ObjectLost")
+_NODE_LOSS_ERRORS = ("NodeDied", "TaskUnschedulable", "LocalRaylet", "ObjectLost")
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
-_SHOWN = {"CPU": "cores", "GPU": "GPUs", "memory": "GB of memory"}
+_RESOURCE_NAMES = {"CPU": "cores", "GPU": "GPUs", "memory": "GB of memory"}
 
 
 def _task(required: Requirements, batch: bytes | None, bundle: Any) -> Iterator[bytes]:
-    """Messages are pickled here, since each version of Ray has its own idea of how to send an Arrow table."""
+    """Run a batch on a worker. Messages are pickled here, since Ray's versions serialize Arrow tables
+    differently.
+    """
     import ray
 
     if isinstance(bundle, list):
@@ -56,6 +58,8 @@ class Capacity(NamedTuple):
 
 
 class Cluster:
+    """A connection to Ray, which submits batches as streaming tasks and receives their messages."""
+
     def __init__(self, required: Requirements, is_private: bool) -> None:
         import ray
         from ray.util import scheduling_strategies
@@ -78,7 +82,7 @@ class Cluster:
         self._streams = Streams()
 
     def capacity(self, needs: Needs) -> Capacity:
-        """It changes as nodes join and leave."""
+        """Return what the cluster offers to trials with these needs. It changes as nodes join and leave."""
         nodes = self._usable_nodes()
         if needs not in self._capacities:
             offers = [node["Resources"] for node in nodes]
@@ -92,9 +96,9 @@ class Cluster:
         return self._capacities[needs]
 
     def shortage(self, needs: Needs) -> str:
-        """Why a trial that needs this may have to wait."""
+        """Say why a trial with these needs may have to wait."""
         wanted = ", ".join(
-            f"{amount / (1e9 if name == 'memory' else 1):g} {_SHOWN[name]}"
+            f"{amount / (1e9 if name == 'memory' else 1):g} {_RESOURCE_NAMES[name]}"
             for name, amount in _resources(needs).items()
         )
         return f"a trial needs {wanted}, and " + (
@@ -116,7 +120,9 @@ class Cluster:
         return self._start(options | self._avoiding(), pickled, reference)
 
     def receive(self, timeout: float) -> Iterator[tuple[Task, Message]]:
-        """The messages that have arrived, after waiting up to `timeout` for one. A task's last is `Ended`."""
+        """Yield the messages that have arrived, after waiting up to `timeout` for one. A task's last one is
+        `Ended`.
+        """
         for ready, item in self._streams.ready(timeout):
             try:
                 message = Ended() if item is None else pickle.loads(self._ray.get(item))
@@ -135,7 +141,7 @@ class Cluster:
         self._streams.close()
 
     def call(self, generator: Callable[..., Iterator[Any]], *arguments: Any) -> Task:
-        """Start a task on one core. Ray does not try it again, since the caller decides that."""
+        """Start a generator function as a task on one core. Ray does not retry it, since the caller decides that."""
         if generator not in self._functions:
             self._functions[generator] = self._ray.remote(max_retries=0)(generator)
         return self._functions[generator].remote(*arguments)
@@ -146,7 +152,7 @@ class Cluster:
             return self._ray.get(next(task))
         except self._ray.exceptions.RayError as error:
             name = type(error).__name__
-            if name.startswith(_OF_A_LEAVING_NODE):
+            if name.startswith(_NODE_LOSS_ERRORS):
                 raise WorkerLost(f"a node was lost ({name})") from None
             if name.startswith(("WorkerCrashed", "OutOfMemory")):
                 raise WorkerDied(f"a worker died ({name})") from None
@@ -157,24 +163,20 @@ class Cluster:
         self._ray.cancel(running, force=True)
 
     def exclude(self, incompatible: Incompatible) -> str | None:
-        """Send that node no more work. Returns its name, the first time."""
+        """Send an incompatible node no more work. Return its name, or None if it was already excluded."""
         if incompatible.node in self.excluded:
             return None
-        self.excluded[incompatible.node] = (
-            f"{(name := self._node_name(incompatible.node))}: {incompatible.reason}"
-        )
+        name = self._node_name(incompatible.node)
+        self.excluded[incompatible.node] = f"{name}: {incompatible.reason}"
         self._nodes_seen = -math.inf
         return name
 
     def check_nodes(self) -> None:
         """Refuse a cluster in which a node with cores has other packages than the driver."""
         on_node = self._strategies.NodeAffinitySchedulingStrategy
+        ids = [node["NodeID"] for node in self._usable_nodes() if node["Resources"].get("CPU")]
         pending = {
-            self._start({"num_cpus": 0, "scheduling_strategy": on_node(node["NodeID"], soft=False)}): node[
-                "NodeID"
-            ]
-            for node in self._usable_nodes()
-            if node["Resources"].get("CPU")
+            self._start({"num_cpus": 0, "scheduling_strategy": on_node(id, soft=False)}): id for id in ids
         }
         faults = {}
         deadline = time.monotonic() + _NODE_CHECK_SECONDS
@@ -194,7 +196,7 @@ class Cluster:
         faults = {
             node: fault
             for node, fault in faults.items()
-            if node in alive and not fault.startswith(_OF_A_LEAVING_NODE)
+            if node in alive and not fault.startswith(_NODE_LOSS_ERRORS)
         }
         if faults:
             raise incompatible_nodes(f"{self._node_name(node)}: {fault}" for node, fault in faults.items())
@@ -216,6 +218,7 @@ class Cluster:
         return self._usable
 
     def _avoiding(self) -> dict[str, Any]:
+        """Return the task options that keep it off the excluded nodes."""
         if not self.excluded:
             return {}
         # The label with a node's id has had two names.
@@ -247,7 +250,7 @@ def _resources(needs: Needs) -> dict[str, float]:
 
 @contextlib.contextmanager
 def connected(address: str | None, workers: int, needs: Needs, modules: Iterable[str]) -> Iterator[Cluster]:
-    """The user's cluster at `address`, or else a private Ray on loopback that ends with this block."""
+    """Yield the user's cluster at `address`, or else a private Ray on loopback that ends with this block."""
     with contextlib.nullcontext() if address == CALLERS else _started(address, workers, needs):
         cluster = Cluster(requirements(modules) if address else (), is_private=not address)
         with contextlib.closing(cluster):
@@ -302,7 +305,7 @@ def _join(ray: Any, address: str, needs: Needs, options: dict[str, Any]) -> None
     try:
         if address == "auto":
             os.environ.pop("RAY_ADDRESS", None)  # it holds no HOST:PORT, or that would be the address
-            # What Ray finds may be the note that a cluster left behind.
+            # Ray may find the address in a file that a dead cluster has left behind.
             if found := ray_internals.address_for_auto():
                 ray_setup.check_reachable(found)
         ray.init(address, runtime_env=ray_setup.joining_environment(packages, needs.cpus), **options)

@@ -1,4 +1,4 @@
-"""Predicting how long a cell's trials take, from the cells that have been timed.
+"""Predicts how long a cell's trials take from the cells that have been timed, so that `backlog` can size batches.
 
 The model is additive in the logarithm of the time, with an effect for each level of a few factors,
 and is fitted by one pass of backfitting (Hastie and Tibshirani, 1990).
@@ -34,7 +34,9 @@ class CostModel:
         self.measurements += len(rows)
 
     def fit(self) -> None:
-        """Predict the cells that have not been timed. One with a level that has not counts as the slowest."""
+        """Predict the cells that have not been timed. A cell with a level that has not been timed counts as
+        the slowest.
+        """
         measured = np.flatnonzero(self._is_measured)
         residuals = np.log(self.seconds[measured])
         predicted = np.zeros(len(self.seconds))
@@ -53,7 +55,7 @@ class CostModel:
 
 
 def _binned(texts: pa.Array) -> Integers:
-    """Codes for a setting's values: quantile bins for numbers, and otherwise one for each value."""
+    """Return codes for a setting's values: quantile bins for numbers, and otherwise a code for each value."""
     numbers = as_numbers(texts)
     if np.isnan(numbers).sum() > texts.null_count:
         return Column.of(texts).codes + 1

@@ -1,4 +1,4 @@
-"""Ray as a `concurrent.futures.Executor`, for the evaluations of one run."""
+"""The implementation of `orchestrator.ray_executor`: Ray as a `concurrent.futures.Executor`, for `minimize`."""
 
 import contextlib
 import functools
@@ -31,11 +31,11 @@ class RayExecutor(Executor):
 
     @property
     def _max_workers(self) -> int:
-        """Named as in the standard library's pools."""
+        """The number of calls that can run at once, under the name that the standard library's pools use."""
         return self._cluster.capacity(Needs()).places
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> "Future[Any]":
-        """Unlike in other pools, `cancel` also ends a call that has begun."""
+        """Start a call. Unlike in other pools, its future's `cancel` also ends a call that has begun."""
         if self._is_shut:
             raise RuntimeError("the executor has been shut down")
         code = code_of(functools.partial(function, *args, **keywords), name_of(function, "the function"))
@@ -69,7 +69,9 @@ class RayExecutor(Executor):
 
 
 def _call(code: Code, argv: list[str]) -> Iterator[bytes]:
-    """Say that the call begins, and then make it: in the caller's folder, if this node has that."""
+    """On a worker, yield one message as the call begins and one with its result. It runs in the caller's
+    folder if possible.
+    """
     sys.path += [entry for entry in code.search_path if entry not in sys.path]
     sys.argv[:] = argv
     with contextlib.chdir(code.root if Path(code.root).is_dir() else "."):

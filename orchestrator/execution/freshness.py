@@ -1,9 +1,9 @@
-"""Which stored trials are what the same words would give today.
+"""Decides which stored trials a sweep can reuse, because running them today would give the same results.
 
-A stored cell is outdated if the user's code that it can reach or a file that it read has changed, or if
-that code now gives other values at stored points. If only our own source,
-a library or the folder has, its results may well be the same: the cell is unverified until a spot check
-has run some of its trials again. An outdated cell stays where it is, and the planned one gets another id.
+A stored cell is *outdated* if the user's code that it can reach or a file that it read has changed, or if
+that code now gives other values at stored points (`reevaluation`). If only marginlab's source, a library or
+the folder has changed, the results may well be the same. The cell is then *unverified* until a `spot_check`
+has rerun some of its trials. An outdated cell stays where it is, and the planned one gets another id.
 """
 
 import logging
@@ -23,7 +23,7 @@ from orchestrator.execution.inputs import Inputs, absolute, root_of
 from orchestrator.execution.origins import OriginLog, origin_key
 from orchestrator.execution.reevaluation import Finding
 from orchestrator.execution.scheduler import Runner
-from orchestrator.execution.spot_check import Check
+from orchestrator.execution.spot_check import SpotCheck
 from orchestrator.grouping import codes_of, factorize, first_rows, join, least_in_each, members
 from orchestrator.plan.cell import Cell, next_revision
 from orchestrator.plan.cells import Cells
@@ -37,20 +37,20 @@ from orchestrator.store.provenance import Provenance, our_source, version_in
 from orchestrator.store.reader import Store
 from orchestrator.store.records import Origin, Records
 from orchestrator.store.writer import Writer
-from orchestrator.usercode.contents import file_digest, meaning
+from orchestrator.usercode.contents import ast_digest, file_digest
 from orchestrator.usercode.reachability import reachable_sources
 from orchestrator.usercode.sources import Code
 from orchestrator.usercode.watching import Seen
 
 log = logging.getLogger(__name__)
 
-CHECKED_CELLS = 256  # about; of more unverified cells, a sample is checked
+CHECKED_CELLS = 256  # of more unverified cells, a sample of about this size is checked
 _CELLS_NAMED = 6
-_REMOTE = "only the workers have"  # begins a reason
+_REMOTE = "only the workers have"  # the start of one reason for being unverified
 
 
 class _Status(IntEnum):
-    """Of a stored cell, from the best to the worst."""
+    """The status of a stored cell, from the best to the worst."""
 
     VALID = 0
     UNVERIFIED = 1
@@ -69,7 +69,9 @@ _OTHER_VALUES = _Assessment(
 
 
 class Matching:
-    """Pairs a sweep's cells with the stored cells that were asked for in the same words, their *candidates*."""
+    """Pairs a sweep's cells with their *candidates*: the stored cells with the same description, whatever
+    their code.
+    """
 
     def __init__(self, store: Store, sweep: Sweep, inputs: Inputs) -> None:
         self._store = store
@@ -98,7 +100,9 @@ class Matching:
         return len(self._undecided())
 
     def reevaluate(self, attempts: Sequence[Runner]) -> None:
-        """Check the valid cells of users' code at stored points. If one has changed, an earlier one may hold again."""
+        """Check the valid cells of users' code at stored points. If one has changed, an earlier candidate may
+        be valid again.
+        """
         is_users = self._sweep.cells.by_template(lambda cell: bool(self._sweep.code_for(cell)), bool)
         # Files on the workers need a spot check in every run, which an objective with noise would always fail.
         is_remote = np.array([own.reason.startswith(_REMOTE) for own in self._assessments], bool)[
@@ -124,8 +128,8 @@ class Matching:
         earlier = earlier[~np.isin(self._row[earlier], self._row[noisy])]
         self._mark(earlier[self._findings(earlier, attempts[:1]) != Finding.SAME], _OTHER_VALUES)
 
-    def revalidate(self, writer: Writer, spot_check: Callable[[Cells], list[Check]]) -> None:
-        """Decide on the unverified cells, and record that those which pass hold for today's software."""
+    def revalidate(self, writer: Writer, spot_check: Callable[[Cells], list[SpotCheck]]) -> None:
+        """Spot-check the unverified cells, and record that those which pass are valid for today's software."""
         undecided = self._undecided()
         for reason, names in self._named_by_reason(undecided):
             log.warning("%s, so some stored trials of %s run again, as a check", reason, names)
@@ -158,7 +162,9 @@ class Matching:
         )
 
     def settled(self) -> Sweep:
-        """The sweep with the ids under which its trials are, or will be, stored. Unverified cells count as valid."""
+        """Return the sweep with the ids under which its trials are, or will be, stored. Unverified cells
+        count as valid.
+        """
         best = self._best_candidates()
         is_reused = self._statuses()[best] != _Status.OUTDATED
         for reason, names in self._named_by_reason(best[~is_reused]):
@@ -178,7 +184,7 @@ class Matching:
         return replace(self._sweep, cells=cells)
 
     def _findings(self, candidates: Integers, attempts: Sequence[Runner]) -> NDArray[Any]:
-        """A `Finding` for each candidate. Those of one origin and one problem share a check."""
+        """Return a `Finding` for each candidate. Those with the same origin and problem share one check."""
         if not len(candidates):
             return np.empty(0, object)
         rows = self._row[candidates]
@@ -193,7 +199,7 @@ class Matching:
         origin = self._assessment[firsts]
         checked = reevaluation.choose(self._store, cells, origin, will_grow)
         found = np.array(reevaluation.reevaluate(self._store, cells.take(checked), self._sweep, attempts))
-        # A problem that was not checked fares as the worst of its origin.
+        # A problem that was not checked gets the worst finding of its origin.
         findings = np.full(len(firsts), Finding.SAME)
         for finding in (Finding.NOISY, Finding.FAILED, Finding.CHANGED):
             findings[np.isin(origin, origin[checked[found == finding]])] = finding
@@ -208,11 +214,11 @@ class Matching:
         return np.array([assessment.status for assessment in self._assessments], np.int64)[self._assessment]
 
     def _best_candidates(self) -> Integers:
-        """One for each planned cell that has any."""
+        """Return the candidate with the best status of each planned cell that has any."""
         return least_in_each(self._row, self._statuses())
 
     def _undecided(self) -> Integers:
-        """The unverified candidates of the cells that have no valid one."""
+        """Return the unverified candidates of the cells that have no valid one."""
         statuses = self._statuses()
         has_valid = np.isin(self._row, self._row[statuses == _Status.VALID])
         return np.flatnonzero((statuses == _Status.UNVERIFIED) & ~has_valid)
@@ -232,8 +238,10 @@ class Matching:
             outdated = _Assessment(_Status.OUTDATED, f"{reason}, and {difference}")
             self._mark(candidates, outdated if difference else _Assessment(_Status.VALID))
 
-    def _difference(self, candidate: int, check: Check) -> str | None:
-        """What a spot check has against a candidate, which may also be that it reads a file that is new to it."""
+    def _difference(self, candidate: int, check: SpotCheck) -> str | None:
+        """Return how a spot check differs from a candidate, if it does. Reading a new file counts as a
+        difference.
+        """
         stored = (
             self._records.origins[self._origin[candidate]].provenance
             if self._origin[candidate] >= 0
@@ -265,7 +273,7 @@ class Matching:
         return _Assessment(_Status.UNVERIFIED, reason) if reason else _Assessment(_Status.VALID)
 
     def _changed_inputs(self, planned: Cell, origin: Origin) -> list[str]:
-        """The user's sources that have changed, or else the files that they read and that have."""
+        """Return the user's source files that have changed, or if there are none, the data files that have."""
         code = self._sweep.code_for(planned)
         old_code = {name: CodeStore(self._store.folder).code(key) for name, key in origin.code_keys.items()}
         changed = [
@@ -279,6 +287,7 @@ class Matching:
         ]
 
     def _changed_software(self, cell: Cell, then: Provenance | None) -> str | None:
+        """Return a sentence on what has changed in marginlab, the libraries or the folder, if anything has."""
         if then is None:
             return "marginlab was upgraded"
         now = self._inputs.provenance(cell, replace(then, remote_files={}))
@@ -298,7 +307,7 @@ class Matching:
         return f"{_REMOTE} {listed(then.remote_files)}" if then.remote_files else None
 
     def _named_by_reason(self, candidates: Integers) -> Iterator[tuple[str, str]]:
-        """Each reason that these candidates have, with the names of their planned cells."""
+        """Yield each reason that these candidates have, with the names of their planned cells."""
         reasons = codes_of(assessment.reason for assessment in self._assessments)
         for group in members(reasons[self._assessment[candidates]]):
             reason = self._assessments[self._assessment[candidates[group[0]]]].reason
@@ -322,9 +331,11 @@ def _changed_sources(name: str, old: Code | None, new: Code | None) -> list[str]
 
     def now(path: str) -> str:
         # Format 1 also stored the helpers that only loading had revealed.
-        return meaning(new.sources[path]) if path in new.sources else file_digest(str(Path(new.root, path)))
+        return (
+            ast_digest(new.sources[path]) if path in new.sources else file_digest(str(Path(new.root, path)))
+        )
 
-    edited = [path for path, source in old.sources.items() if meaning(source) != now(path)]
+    edited = [path for path, source in old.sources.items() if ast_digest(source) != now(path)]
     edited += sorted(new.sources.keys() - old.sources.keys())
     if not edited:
         return []

@@ -1,4 +1,8 @@
-"""The files that a sweep's trials read, as the driver first saw them. Every trial must see the same."""
+"""Tracks the data files that a sweep's trials read, as the driver first saw them. Every trial must see the same.
+
+Small files are sent to the workers with the user's code, and every file's digest goes into the cell's
+provenance.
+"""
 
 import json
 import os
@@ -21,6 +25,8 @@ _REMEDY = f"name it in Problem(files=…), or if it has over {LARGEST_SENT:,} by
 
 
 class Inputs:
+    """The digests of one sweep's input files, and the content of those that are `sent`."""
+
     def __init__(self, sweep: Sweep) -> None:
         self._sweep = sweep
         self._folder = str(Path.cwd())
@@ -35,7 +41,9 @@ class Inputs:
             self.digest(path)
 
     def digest(self, path: str) -> str:
-        """The digest that a file had when it was first asked for. A small file goes to the workers from then on."""
+        """Return the digest that a file had when it was first asked for. A small file is sent to workers from
+        then on.
+        """
         if path not in self._digests:
             self._digests[path] = file_digest(path)
             state = file_state(path)
@@ -58,19 +66,21 @@ class Inputs:
                 ]
             )
             self._bundles[tuple(code)] = Bundle(code, self._folder, dict(self.sent), key)
-        versions = {name: version_in(state) for name, state in self._plain_libraries(cell).items()}
+        versions = {name: version_in(state) for name, state in self._imported_libraries(cell).items()}
         made_by = json.dumps({"marginlab": source_digest()} | versions)
         return replace(batch, bundle=self._bundles.get(tuple(code)), made_by=made_by)
 
     def disagreement(self, done: Done) -> str | None:
-        """Why these trials cannot stand beside the others, if they cannot."""
+        """Return why a batch's trials cannot be stored with the others, or None if they can."""
         if done.source not in (None, source_digest()):
             return "the worker has other code of marginlab than the driver; if you edited it, restart both"
         reasons = [self.take(seen) for _, seen in done.seen]
         return next(filter(None, reasons), None)
 
     def take(self, seen: Seen) -> str | None:
-        """Learn of the files that a worker has read and written. Returns how they differ from ours, if they do."""
+        """Record the files that a worker has read and written. Return how they differ from the driver's, if
+        they do.
+        """
         for path in seen.outputs - self._outputs:
             self._outputs.add(path)
             if self.sent.pop(path, None) is not None:
@@ -90,7 +100,7 @@ class Inputs:
     def provenance(
         self, cell: Cell, earlier: Provenance | None = None, seen: Seen | None = None
     ) -> Provenance:
-        """The present state of all that the cell's trials have depended on, `earlier` and in `seen`."""
+        """Return the present state of all that a cell's trials depend on, according to `earlier` and to `seen`."""
         code = self._sweep.code_for(cell)
         root = root_of(code)
         paths = {
@@ -108,14 +118,14 @@ class Inputs:
         modules = {*(seen.libraries if seen else ()), *(earlier.libraries if earlier else ())}
         return Provenance(
             source_digest(),
-            self._plain_libraries(cell) | (libraries_now(modules) if modules else {}),
+            self._imported_libraries(cell) | (libraries_now(modules) if modules else {}),
             [root, self._folder] if digests else [],
             {keys[path]: value for path, value in digests.items() if path not in self._remote},
             {keys[path]: value for path, value in digests.items() if path in self._remote},
             self._started if code else None,
         )
 
-    def _plain_libraries(self, cell: Cell) -> dict[str, str]:
+    def _imported_libraries(self, cell: Cell) -> dict[str, str]:
         key = cell.problem, cell.optimizer
         if key not in self._libraries:
             self._libraries[key] = libraries_now(libraries_of([cell], self._sweep.code_for(cell).values()))
@@ -123,7 +133,7 @@ class Inputs:
 
 
 def root_of(code: dict[str, Code]) -> str:
-    """The folder from which a cell's files are named, so that a project can be moved."""
+    """Return the folder that a cell's file paths are relative to, so that a project can be moved."""
     return next((source.root for source in code.values()), "")
 
 

@@ -1,4 +1,7 @@
-"""What the driver and a worker send each other. This module imports little, since a node may lack libraries."""
+"""The jobs that the driver sends to workers, and the messages that come back.
+
+This module imports little, since a node may lack libraries and must still be able to say so.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -21,12 +24,12 @@ HEARTBEAT_SECONDS = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """A user's code with the files that go along. Many batches share one, so it travels once."""
+    """A user's code with the data files that it needs. Many batches share one, so it is sent only once."""
 
     code: "dict[str, Code]"
     folder: str  # the driver's current one
     files: dict[str, bytes]  # by absolute path
-    key: str  # stands for all three
+    key: str  # a digest of the other three fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Job:
     points: list[list[str]] | None = None  # for each cell, points as JSON to evaluate after its trial
 
     def share(self, gaps: "Gaps") -> "Job":
-        """The job of only these trials, with a cell for each of their gaps."""
+        """Return the job of only these trials, with a cell for each of their gaps."""
         import numpy as np
 
         return replace(

@@ -1,4 +1,6 @@
-"""Keeping the store's record of what made each cell's trials up to date."""
+"""Writes the store's record of the code, the software and the files that made each cell's trials
+(`store.records`).
+"""
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from orchestrator.usercode.watching import Seen
 
 
 def origin_key(cell: Cell) -> tuple[object, ...]:
-    """Cells with equal keys whose trials read the same files have the same `Origin`."""
+    """Return a key that is equal for cells that have the same `Origin` if their trials read the same files."""
     return cell.problem, cell.optimizer, cell.problem_code, cell.optimizer_code, cell.revision
 
 
@@ -27,7 +29,9 @@ class OriginLog:
     def __init__(
         self, writer: Writer, records: Records, sweep: Sweep, inputs: Inputs, cells: Cells, codes: Integers
     ) -> None:
-        """`codes` has the position in `records.origins` of what each cell's stored trials depend on, or -1."""
+        """Start from the stored records. `codes` has each cell's position in `records.origins`, or -1 if it
+        has none.
+        """
         self._writer = writer
         self._records = records
         self._sweep = sweep
@@ -57,6 +61,7 @@ class OriginLog:
             self._writer.add_part(Dataset.RECORDS, part)
 
     def _successor(self, row: int, seen: Seen | None) -> int:
+        """Return the code of the origin that a cell has with today's software and what it was `seen` to read."""
         code = self._codes[row]
         key = self._keys[row], code, repr(seen and (seen.files, sorted(seen.outputs), sorted(seen.libraries)))
         if key not in self._successors:

@@ -1,6 +1,6 @@
-"""One evaluation with each of the user's problems and optimizers, before anything is stored.
+"""Makes one evaluation with each of the user's problems and optimizers before a sweep stores anything.
 
-It finds mistakes early, and the files that the evaluation reads. If the worker lacks those, the same
+That finds mistakes early, and the files that the evaluation reads. If the worker lacks those, the same
 evaluation is made on this machine, in a process of its own, to learn what has to be sent.
 """
 
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class ProbeFailed(InputError):
-    pass
+    """The first evaluation of a user's problem or optimizer has failed."""
 
 
 def probe(

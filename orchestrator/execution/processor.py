@@ -1,7 +1,7 @@
-"""Naming the kind of processor, as far as it decides how NumPy and SciPy round.
+"""Names the kind of processor, as far as it decides how NumPy and SciPy round. A trial records it in `made_by`.
 
-Our compiled code gives the same bits everywhere. BLAS and NumPy choose their kernels by the processor,
-so a trial that uses them, as `auto`'s model does, may take other steps on another kind.
+Our compiled code gives the same bits everywhere. BLAS and NumPy choose their kernels by the processor, so a
+trial that uses them, as `auto`'s surrogate does, may take other steps on another kind.
 """
 
 import functools
@@ -13,7 +13,7 @@ KEY = "processor"  # in a trial's `made_by`
 
 @functools.cache
 def processor() -> str:
-    """The architecture, the kernels of BLAS, and the latest extension that NumPy uses."""
+    """Return the architecture, the kernels of BLAS, and the latest SIMD extension that NumPy uses."""
     import numpy as np
     import threadpoolctl
 
@@ -31,7 +31,7 @@ def with_processor(made_by: str) -> str:
 
 
 def other_processor(stored: str | None, new: str | None) -> str | None:
-    """From the `made_by` of two runs of a trial, say how their processors differ, if they matter and do."""
+    """Say how the processors of two runs of a trial differ, from their `made_by`, or return None if they do not."""
     then, now = (json.loads(made_by or "{}").get(KEY) for made_by in (stored, new))
     if then and now and then != now:
         return f"BLAS and NumPy round differently on this processor ({now}) than on the trial's ({then})"

@@ -1,6 +1,7 @@
 """Every use of Ray's private modules, which are looked up by name so that importing this one loads no Ray.
 
-Starting a node needs them, since Ray's public ways also start the dashboard's head process, which asks cloud
+Ray has no supported setting for any of this, so some of its functions are patched. Starting a node needs that,
+since Ray's public ways also start the dashboard's head process, which asks cloud
 metadata servers even when it is switched off. So we start only the versions in `STARTED_VERSIONS`.
 Joining a cluster has to work with any version, and does without whatever that version lacks.
 """
@@ -43,7 +44,7 @@ def streaming_task(remote: Callable[..., Any], function: Callable[..., Any], **o
 
 
 def address_for_auto() -> str | None:
-    """The address that `ray.init("auto")` would join, if this version of Ray can tell."""
+    """Return the address that `ray.init("auto")` would join, if this version of Ray can tell."""
     try:
         find = _private("services").get_ray_address_from_environment
     except (ImportError, AttributeError):
@@ -53,7 +54,7 @@ def address_for_auto() -> str | None:
 
 @contextlib.contextmanager
 def without_printed_errors() -> Iterator[None]:
-    """Whatever `log_to_driver` says, Ray prints a worker's death in colours, on standard output."""
+    """Keep Ray from printing a worker's death on standard output, as it does whatever `log_to_driver` says."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(ImportError, AttributeError):
             stack.enter_context(mock.patch("ray._private.worker.print_to_stdstream"))
@@ -72,12 +73,12 @@ def without_dashboard() -> Iterator[None]:
 
 
 def on_loopback() -> contextlib.AbstractContextManager[Any]:
-    """Ray reads this setting from the environment when it is imported, which a caller may have done before."""
+    """Keep a new node on loopback, even if the caller imported Ray before we set the variable for that."""
     return mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
 
 
 def forget_token() -> None:
-    """Ray reads its token once in a process, which may start or join more than one cluster."""
+    """Make Ray read its authentication token again, since a process may start or join more than one cluster."""
     importlib.import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()
 
 

@@ -1,4 +1,4 @@
-"""The surroundings that Ray needs before it is imported or started."""
+"""The environment variables, options and scratch folder that Ray needs before it is imported or started."""
 
 import contextlib
 import json
@@ -27,7 +27,7 @@ _LONGEST_TEMP_ROOT = 20  # Ray's sockets lie below it, and a socket's path has a
 
 
 def chosen_address(given: str | None) -> str | None:
-    """The flag's value, or else RAY_ADDRESS. None stands for a private Ray."""
+    """Return the flag's value, or else RAY_ADDRESS. None stands for a private Ray."""
     from_environment = os.environ.get("RAY_ADDRESS")
     if given == "auto" and ":" in (from_environment or ""):  # as in Ray itself
         return from_environment
@@ -36,7 +36,9 @@ def chosen_address(given: str | None) -> str | None:
 
 
 def own_ray_environment(cpus: int = 1, token: str | None = None) -> dict[str, str]:
-    """For a Ray that we start. With these, and without the dashboard's head, it contacts nothing but itself."""
+    """Return the environment of a Ray that we start. With it, and without the dashboard, Ray contacts only
+    itself.
+    """
     return {
         **ANY_RAY,
         **thread_counts(cpus),
@@ -50,7 +52,7 @@ def own_ray_environment(cpus: int = 1, token: str | None = None) -> dict[str, st
 
 
 def node_options(cpus: int, gpus: int | None = 0) -> dict[str, Any]:
-    """For a node that we start. With `gpus=None` Ray counts them."""
+    """Return the options of a node that we start. With `gpus=None`, Ray counts the GPUs."""
     return {
         "num_cpus": cpus,
         "num_gpus": gpus,
@@ -62,7 +64,10 @@ def node_options(cpus: int, gpus: int | None = 0) -> dict[str, Any]:
 
 
 def joining_environment(packages: list[str], cpus: int) -> dict[str, Any]:
-    """Ray refuses a driver's runtime environment that overlaps its job's, so here they are made one."""
+    """Return the runtime environment for joining a cluster, which uploads our packages.
+
+    Within a Ray job it is merged with the job's own, since Ray refuses two that overlap.
+    """
     job = json.loads(os.environ.get(_JOB) or "{}")
     own = job.get("runtime_env") or {}
     if own:
@@ -78,7 +83,11 @@ def joining_environment(packages: list[str], cpus: int) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """Start Ray from inside it, but step out again: what stands in it at the end is killed."""
+    """Yield a temporary folder for Ray. Any process that still has it as its working directory is killed at
+    the end.
+
+    So start Ray from inside it, and then step out again.
+    """
     root = tempfile.gettempdir()
     root = root if len(os.fsencode(root)) <= _LONGEST_TEMP_ROOT or os.name != "posix" else "/tmp"
     folder = Path(tempfile.mkdtemp(prefix="ml-", dir=root)).resolve()
@@ -88,7 +97,7 @@ def scratch_folder() -> Iterator[Path]:
 
 
 def check_reachable(address: str) -> None:
-    """Ray would keep trying a dead address for minutes."""
+    """Raise an error unless something answers at this address. Ray would keep trying a dead one for minutes."""
     if address.startswith("ray://"):
         raise InputError(
             "Ray Client (ray://) cannot stream results; run on a node of the cluster and give HOST:PORT"

@@ -1,4 +1,4 @@
-"""Storing what the workers report about one sweep."""
+"""Stores what the workers report about one sweep, and tells the progress bar and the MLflow process of it."""
 
 import logging
 from collections import defaultdict
@@ -37,7 +37,7 @@ class Recorder:
         link: SyncLink | None,
         progress: Progress,
     ) -> None:
-        """Without a `link`, MLflow hears nothing of these trials."""
+        """Prepare to record a sweep. Without a `link`, nothing is sent to MLflow."""
         self.failed = 0
         self._sweep = sweep
         self._inputs = inputs
@@ -45,9 +45,8 @@ class Recorder:
         self._link = link
         self._progress = progress
         self._outstanding = np.zeros(len(sweep.cells), np.int64)  # trials, for each cell
-        self._streamed: dict[Batch, set[TrialKey]] = defaultdict(
-            set
-        )  # the full traces that are arriving in pieces
+        # The trials whose full traces are arriving in pieces, and those with a live trace.
+        self._streamed: dict[Batch, set[TrialKey]] = defaultdict(set)
         self._live: dict[Batch, set[TrialKey]] = defaultdict(set)
         records = Records(store)
         codes = np.where(store.has_trials(sweep.cells.ids), records.origin_codes(sweep.cells.ids), -1)
@@ -90,7 +89,8 @@ class Recorder:
             errors = {failure[:2]: failure for failure in done.failures}
             done = Done(done.count, [errors.get(key) or Failure(*key, reason) for key in self._keys(gaps)])
         if batch.bundle:
-            # First, so that no stored trial ever depends on more than its cell's record says.
+            # Record the origin first, so that no stored trial ever depends on more than its cell's record
+            # says.
             self._origins.record([(batch.rows[own], seen) for own, seen in done.seen] or [(gaps.row, None)])
         for dataset, content in done.parts.items():
             self._writer.add_part(dataset, content)

@@ -1,4 +1,4 @@
-"""Evaluating a user's objective again at stored points, to see whether an input that no watcher sees has changed.
+"""Evaluates a user's objective again at stored points, to detect a change in an input that marginlab cannot see.
 
 A check of one cell has two parts. It repeats the first evaluations of a stored trial, which come out the
 same even if the objective draws from the generators that each trial seeds. And it evaluates the best
@@ -30,7 +30,7 @@ from orchestrator.store.index import Ranges
 from orchestrator.store.reader import Store
 
 SECONDS = 0.5  # that the checks of a sweep may take, beyond those that `choose` must make
-MOST_PROBLEMS = 16  # likewise
+MOST_PROBLEMS = 16  # that are checked beyond those
 LEAST_STEPS = 2  # evaluations at the start of a trial
 MOST_STEPS = 6
 MOST_STEPS_ON_OUR_PROBLEMS = 200  # where only the optimizer is the user's
@@ -42,6 +42,8 @@ _CHEAP_SECONDS = 0.01  # for one evaluation
 
 
 class Finding(Enum):
+    """The result of one cell's check, for `freshness`."""
+
     SAME = auto()
     CHANGED = auto()
     NOISY = auto()  # the objective disagrees with itself, and the stored values are within its noise
@@ -55,7 +57,7 @@ class _Values(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Check:
+class _CheckPlan:
     trial: int
     steps: int
     points: list[str]  # as JSON
@@ -63,7 +65,7 @@ class _Check:
 
 
 def choose(store: Store, cells: Cells, origin: Integers, will_grow: Flags) -> Integers:
-    """The rows to check, of cells that each stand for one problem.
+    """Return the rows to check, among cells that each stand for one problem.
 
     They include one of each origin, and all that will get further trials. Others follow while they are cheap.
     """
@@ -82,19 +84,19 @@ def reevaluate(store: Store, cells: Cells, sweep: Sweep, attempts: Sequence[Runn
     findings = [Finding.FAILED if check else Finding.SAME for check in checks]
     observed: list[list[_Values]] = [[] for _ in checks]
     for run in attempts:
-        doubted = {
+        suspect = {
             row: check
             for row, check in enumerate(checks)
             if check and findings[row] in (Finding.CHANGED, Finding.FAILED)
         }
-        for row, values in _observe(cells, doubted, sweep, run) if doubted else ():
+        for row, values in _observe(cells, suspect, sweep, run) if suspect else ():
             observed[row].append(values)
-            findings[row] = _judge(doubted[row].stored, observed[row])
+            findings[row] = _judge(suspect[row].stored, observed[row])
     return findings
 
 
 def _stored_trials(store: Store, cell: Cell) -> list[dict[str, Any]]:
-    """Some of the cell's first trials that evaluated anything."""
+    """Return some of the cell's first trials that evaluated anything."""
     found = store.index(Dataset.TRIALS).find(Ranges.one(cell.id, range(2**31 - 1)))
     first = int(found.first[0]) if len(found.first) else 0
     columns = ["trial", "evaluations", "seconds", "best_f", "best_x", "violation", "made_by"]
@@ -106,7 +108,7 @@ def _seconds_per_evaluation(trials: list[dict[str, Any]]) -> float:
     return sum(row["seconds"] for row in trials) / max(sum(row["evaluations"] for row in trials), 1)
 
 
-def _plan_check(store: Store, cell: Cell, seconds: float) -> _Check | None:
+def _plan_check(store: Store, cell: Cell, seconds: float) -> _CheckPlan | None:
     trials = _stored_trials(store, cell)
     if not trials:
         return None
@@ -123,14 +125,15 @@ def _plan_check(store: Store, cell: Cell, seconds: float) -> _Check | None:
     usable = [row for row in trials if math.isfinite(row["violation"] or row["best_f"])]
     usable.sort(key=lambda row: -row["best_f"])
     ends = list({row["best_x"]: row for row in usable[:1] + usable[-1:]}.values())
-    ends = ends[: 0 if not cell.problem_code else 2 if cost < _CHEAP_SECONDS else 1]
+    count = 2 if cost < _CHEAP_SECONDS else 1
+    ends = ends[:count] if cell.problem_code else []
     values = np.array([[row["best_f"], row["violation"] or 0.0] for row in ends]).reshape(1, -1, 2)
     points = [row["best_x"] for row in ends]
-    return _Check(first["trial"], steps, points, _Values(start, values, first["made_by"]))
+    return _CheckPlan(first["trial"], steps, points, _Values(start, values, first["made_by"]))
 
 
 def _observe(
-    cells: Cells, checks: dict[int, _Check], sweep: Sweep, run: Runner
+    cells: Cells, checks: dict[int, _CheckPlan], sweep: Sweep, run: Runner
 ) -> Iterator[tuple[int, _Values]]:
     """Run the checks of the cells in some rows, and yield the values of those that do not fail."""
     rows = list(checks)
@@ -185,6 +188,6 @@ def _judge(stored: _Values, observed: list[_Values]) -> Finding:
 
 
 def _distance(first: Floats, second: Floats) -> float:
-    """The largest difference. Equal infinities have none, and NaN stands for a value that is not known."""
+    """Return the largest difference. Equal infinities have none, and NaN stands for a value that is not known."""
     with np.errstate(invalid="ignore", over="ignore"):
         return float(np.nanmax(np.abs(first - second), initial=0))

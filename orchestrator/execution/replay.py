@@ -1,4 +1,4 @@
-"""Running a stored trial again in this process, with its full trace, to see that it ends the same."""
+"""`marginlab replay`: runs a stored trial again in this process, with its full trace, and compares the outcomes."""
 
 import contextlib
 import json
@@ -75,7 +75,7 @@ def replay(folder: Folder, trial_id: str) -> Replay:
 
 
 def _bundle(store: Store, cell: Cell) -> Bundle | None:
-    """The user's code and small files, as they were when the cell's trials ran."""
+    """Return the user's code and small files, as they were when the cell's trials ran."""
     if not (cell.problem_code or cell.optimizer_code):
         return None
     records = Records(store)

@@ -1,4 +1,4 @@
-"""Whether a node has the packages that the driver has. Importing this needs none of them."""
+"""Checks that a cluster's node has the packages that the driver has. Importing this module needs none of them."""
 
 import functools
 import importlib
@@ -13,7 +13,7 @@ Requirements = tuple[tuple[str, str], ...]  # a distribution and its version
 
 
 def requirements(modules: Iterable[str]) -> Requirements:
-    """Ours, and the installed distributions behind these top-level modules."""
+    """Return the driver's versions of marginlab's dependencies, and of the distributions behind these modules."""
     provided_by = metadata.packages_distributions()
     names = {name for module in modules for name in provided_by.get(module, [])} - {"marginlab"}
     return tuple((name, metadata.version(name)) for name in sorted({*_ALWAYS, *names}))

@@ -1,4 +1,6 @@
-"""One `run`: find what is missing or outdated, run it, store it, and keep MLflow up to date."""
+"""Runs planned sweeps: it finds the missing and outdated trials, runs and stores them, and keeps MLflow up to
+date.
+"""
 
 import contextlib
 import functools
@@ -14,8 +16,8 @@ from orchestrator.execution.messages import Job
 from orchestrator.execution.probe import ProbeFailed, probe
 from orchestrator.execution.recorder import Recorder
 from orchestrator.execution.scheduler import Report, Runner, schedule
-from orchestrator.execution.spot_check import Check, spot_check
-from orchestrator.execution.status import Monitor, publishing_status
+from orchestrator.execution.spot_check import SpotCheck, spot_check
+from orchestrator.execution.status import StatusTracker, publishing_status
 from orchestrator.execution.without_ray import run_in_a_child
 from orchestrator.plan.cells import Cells
 from orchestrator.plan.lookup import libraries_of
@@ -81,7 +83,7 @@ class Session:
     to: Destinations
     store: Store
     writer: Writer
-    monitor: Monitor
+    monitor: StatusTracker
     link: SyncLink
     connected: Callable[[], cluster.Cluster]  # starts or joins Ray at its first call
     failed: int = 0  # trials
@@ -95,7 +97,9 @@ class Session:
 
 @contextlib.contextmanager
 def opened_session(sweeps: Sequence[Sweep], to: Destinations, progress: Progress) -> Iterator[Session]:
-    """A session for sweeps with the experiments, libraries and needs of these. At its end MLflow is up to date."""
+    """Open a session for sweeps with the experiments, libraries and needs of these. At its end MLflow is up
+    to date.
+    """
     experiments = list(dict.fromkeys(sweep.experiment for sweep in sweeps))
     with (
         locked(to.folder) as writer,
@@ -112,13 +116,16 @@ def opened_session(sweeps: Sequence[Sweep], to: Destinations, progress: Progress
                 link.prepare(sweeps)
                 return stack.enter_context(_connect(sweeps, to))
 
-            yield (session := Session(to, Store(to.folder), writer, monitor, link, connected))
+            session = Session(to, Store(to.folder), writer, monitor, link, connected)
+            yield session
         writer.clear_live()
         session.tracking_fault = link.finish(monitor)
         repair.mark_sound(to.folder)
 
 
 class SweepRun:
+    """One sweep within a session: `settle` matches it with the store, and `complete` runs what is missing."""
+
     def __init__(self, sweep: Sweep, session: Session) -> None:
         self.sweep = sweep
         self._session = session
@@ -170,7 +177,7 @@ class SweepRun:
             yield from schedule(self._connected(), job, self._inputs.with_bundle)
 
     def _attempts(self) -> list[Runner]:
-        """Where a reevaluation runs. If the workers would be on this machine, Ray starts only to confirm a change."""
+        """Return the runners that a reevaluation tries in turn. A private Ray starts only to confirm a change."""
         if self._session.to.ray_address or self.sweep.needs.gpus:
             return [self._run] * 3
         in_a_child = functools.partial(run_in_a_child, with_bundle=self._inputs.with_bundle)
@@ -180,9 +187,10 @@ class SweepRun:
         if gaps.trials:
             probe(self.sweep, cells, gaps, self._inputs, self._run, self._connected().is_private)
 
-    def _spot_check(self, cells: Cells) -> list[Check]:
+    def _spot_check(self, cells: Cells) -> list[SpotCheck]:
         zeros = np.zeros(len(cells), np.int64)
-        with contextlib.suppress(ProbeFailed):  # it is here for the files that it finds; the check decides
+        # The probe only finds the files to send; the spot check decides.
+        with contextlib.suppress(ProbeFailed):
             self._probe(cells, Gaps(np.arange(len(cells)), zeros, zeros + 1, zeros))
         return spot_check(self._store, self._inputs, cells, self.sweep, self._run)
 

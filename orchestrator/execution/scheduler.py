@@ -1,8 +1,8 @@
-"""Keeping every core busy, and accounting for every trial whatever dies.
+"""Sends a job's batches to the cluster, keeps every core busy, and accounts for every trial whatever dies.
 
-Each trial is counted by exactly one `Done`. A batch that crashes or falls silent runs again in pieces,
-and only a trial that was alone is ever blamed. Handling a message takes no longer on a large cluster
-than on a small one.
+Each trial is counted by exactly one `Done`. A batch that crashes or falls silent runs again in pieces, and a
+trial counts as failed only if it was alone in its batch. Handling a message takes no longer on a large
+cluster than on a small one.
 """
 
 import logging
@@ -35,10 +35,10 @@ PREPARING_SECONDS = 120.0  # for imports and the compiler
 SHARED_SILENCE_SECONDS = 30.0  # without a timeout, a hung trial holds up the rest of its batch this long
 INCOMPATIBLE_SECONDS = 10.0  # that a compatible node has to join, when only others are there
 RESERVATION_SECONDS = 10.0  # that a trial waits for more cores than it needs, while nothing else runs
-SILENCE_WORTH_SAYING = 60.0
+SILENCE_WARNING_SECONDS = 60.0
 
 _POLL_SECONDS = 0.25
-_SUBMITS_IN_A_ROW = 16  # then results are looked at, since their times size the next batches
+_SUBMITS_IN_A_ROW = 16  # between looks at the results, whose times size the next batches
 
 Report = tuple[Batch, Message]
 Runner = Callable[[Job], Iterator[Report]]
@@ -71,8 +71,8 @@ class _Scheduler:
         self._job = job
         self._with_bundle = with_bundle
         self._backlog = Backlog(job)
-        self._slow = SlowWarning(SILENCE_WORTH_SAYING)
-        self._last_hope = time.monotonic()  # when a compatible node was last seen
+        self._slow = SlowWarning(SILENCE_WARNING_SECONDS)
+        self._last_compatible = time.monotonic()  # when a compatible node was last seen
         self._last_activity = time.monotonic()
         self._most_reserved = sys.maxsize  # cores for one trial
 
@@ -90,7 +90,7 @@ class _Scheduler:
             now = time.monotonic()
             for task, message in self._cluster.receive(timeout=0 if has_room else _POLL_SECONDS):
                 self._slow.reset()
-                self._last_hope = self._last_activity = now
+                self._last_compatible = self._last_activity = now
                 yield from self._on_message(task, message)
             if now >= next_check:
                 next_check = now + _POLL_SECONDS
@@ -100,7 +100,8 @@ class _Scheduler:
         """Submit some batches, and return whether there is room and work for more."""
         places, most_cpus, _ = self._capacity
         for _ in range(_SUBMITS_IN_A_ROW):
-            # Twice the room: no core waits for the driver, and an autoscaler sees demand.
+            # Submit twice as many as can run, so that no core waits for the driver and an autoscaler sees
+            # demand.
             if not self._backlog or len(self.running) > 2 * max(places, 1):
                 return False
             batch = self._with_bundle(self._backlog.take(places, most_cpus))
@@ -163,8 +164,8 @@ class _Scheduler:
             else:
                 self._backlog.retry_in_pieces(running.unfinished)
         if not self._cluster.excluded or self._capacity.places:
-            self._last_hope = now
-        elif now - self._last_hope > INCOMPATIBLE_SECONDS:
+            self._last_compatible = now
+        elif now - self._last_compatible > INCOMPATIBLE_SECONDS:
             raise incompatible_nodes(self._cluster.excluded.values())
         if any(running.has_begun for running in self.running.values()):
             self._last_activity = now
@@ -186,7 +187,7 @@ class _Scheduler:
         for running in self.running.values():
             if running.has_begun and running.unfinished.trials:
                 trial = running.batch.job.cells[0].trial_id(running.unfinished.first[0])
-                return f"trial {trial} is within one evaluation; if it hangs, {argument('timeout')} ends such trials"
+                return f"trial {trial} is still in one evaluation; if it hangs, {argument('timeout')} ends such trials"
         for running in self.running.values():
             return self._cluster.shortage(running.batch.job.needs)
         return "no trial is running"

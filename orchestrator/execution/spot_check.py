@@ -1,4 +1,4 @@
-"""Running some stored trials again, to see whether today's software still gives them."""
+"""Reruns some stored trials for `freshness`, to see whether changed software still gives the same results."""
 
 import itertools
 import logging
@@ -26,13 +26,15 @@ from orchestrator.usercode.watching import Seen
 
 log = logging.getLogger(__name__)
 
-SHARE = 0.02  # of a cell's stored running time goes to its first trials,
-LEAST_SECONDS = 0.25  # or this much,
+# A cell's first trials are rerun for this share of its stored time, within the next two limits.
+SHARE = 0.02
+LEAST_SECONDS = 0.25
 MOST_TRIALS = 200
-LONGEST_SECONDS = 30.0  # and its longest trial, which has been through the most, runs for this long
+# Its longest trial, which exercises the most code, is rerun for at most this long.
+LONGEST_SECONDS = 30.0
 
 
-class Check(NamedTuple):
+class SpotCheck(NamedTuple):
     """The result of one cell's spot check."""
 
     difference: str | None
@@ -46,25 +48,28 @@ class _Rerun(NamedTuple):
     stop_after: int  # evaluations, or 0 for whole trials
 
 
-def spot_check(store: Store, inputs: Inputs, cells: Cells, sweep: Sweep, run: Runner) -> list[Check]:
+def spot_check(store: Store, inputs: Inputs, cells: Cells, sweep: Sweep, run: Runner) -> list[SpotCheck]:
     """Check each of these cells by running a few of its stored trials again."""
     reruns = list(_choose(store, cells))
-    checks = [Check("no trial is left to check", Seen())] * len(cells)
+    checks = [SpotCheck("no trial is left to check", Seen())] * len(cells)
     for rerun in reruns:
-        checks[rerun.row] = Check(None, Seen())
+        checks[rerun.row] = SpotCheck(None, Seen())
     row, first, stop, stop_after = np.array(reruns, np.int64).reshape(-1, 4).T
     datasets = np.full(len(row), BITS[Dataset.TRIALS] | BITS[Dataset.TRACES])
     gaps = Gaps(np.arange(len(row)), first, stop, datasets)
-    excuses: set[str] = set()
+    explanations: set[str] = set()
     for batch, done in run(Job(cells.take(row), gaps, "thinned", sweep.timeout, sweep.needs, stop_after)):
         if isinstance(done, Done):
-            for position, difference in enumerate(_differences(store, inputs, batch, done, excuses)):
-                earlier, seen = checks[cell := row[batch.rows[position]]]
+            for position, difference in enumerate(_differences(store, inputs, batch, done, explanations)):
+                cell = row[batch.rows[position]]
+                earlier, seen = checks[cell]
                 for positions, more in done.seen:
                     seen = seen.union(more) if position in positions else seen
-                checks[cell] = Check(earlier or difference, seen)
-    for excuse in sorted(excuses):
-        log.warning("some trials came out differently, which proves nothing: %s. Their cells stay", excuse)
+                checks[cell] = SpotCheck(earlier or difference, seen)
+    for explanation in sorted(explanations):
+        log.warning(
+            "some trials came out differently, which proves nothing: %s. Their cells stay", explanation
+        )
     return checks
 
 
@@ -90,11 +95,11 @@ def _choose(store: Store, cells: Cells) -> Iterator[_Rerun]:
 
 
 def _differences(
-    store: Store, inputs: Inputs, batch: Batch, done: Done, excuses: set[str]
+    store: Store, inputs: Inputs, batch: Batch, done: Done, explanations: set[str]
 ) -> Iterator[str | None]:
-    """For each of the batch's cells that ran, how its trials differ from the stored ones.
+    """Yield for each of the batch's cells that ran how its trials differ from the stored ones, or None.
 
-    A difference that another processor explains does not count, and that explanation is added to `excuses`.
+    A difference that another processor explains does not count, and its cause is added to `explanations`.
     """
     assert batch.job.stop_after is not None
     errors = {failure.cell_id: f"a trial now fails ({failure.error})" for failure in done.failures}
@@ -118,12 +123,12 @@ def _differences(
         made_by = dict(zip(stored["trial"].to_pylist(), stored["made_by"].to_pylist(), strict=True))
         causes = [other_processor(made_by.get(trial), outcomes["made_by"][0].as_py()) for trial in differing]
         if all(causes):
-            excuses.update(filter(None, causes))
+            explanations.update(filter(None, causes))
         yield None if all(causes) else difference
 
 
 def _with_other_ends(stored: pa.Table, new: pa.Table) -> set[int]:
-    """The numbers of the trials whose outcomes differ."""
+    """Return the numbers of the trials whose outcomes differ."""
     then, now = (table.select(["trial", *tables.REPRODUCIBLE]).to_pylist() for table in (stored, new))
     return {(old or row)["trial"] for old, row in itertools.zip_longest(then, now) if old != row}
 
@@ -134,7 +139,7 @@ def _rows_of(table: pa.Table, cell_id: str, first: int, stop: int) -> pa.Table:
 
 
 def _with_other_steps(pieces: Iterable[Piece], new: pa.Table) -> set[int]:
-    """The numbers of the trials whose traces differ, at an evaluation that both have and in a value that was stored."""
+    """Return the numbers of the trials whose traces differ in a stored value, at an evaluation that both have."""
     differing = set()
     for _, stored in pieces:
         places: Any = [

@@ -1,4 +1,4 @@
-"""Publishing how a run is going, for `status` on a machine that sees only the results folder."""
+"""Writes a run's progress to the results folder, so that `marginlab status` can show it on any machine."""
 
 import contextlib
 import socket
@@ -13,13 +13,13 @@ from orchestrator.store.run_status import RunStatus
 from orchestrator.waiting import Progress
 
 UPDATE_SECONDS = 2.0
-# The rate is that of the last minute, or of so many updates that brought news if those took longer.
+# The rate is measured over the last minute, or over so many updates with progress if those took longer.
 _RATE_SECONDS = 60.0
 _RATE_SAMPLES = 20
 
 
-class Monitor:
-    """A `Progress` that passes everything on to another, and keeps count."""
+class StatusTracker:
+    """A `Progress` that passes everything on to another one, and keeps the counts of a `RunStatus`."""
 
     def __init__(self, shown: Progress) -> None:
         self._shown = shown
@@ -39,7 +39,7 @@ class Monitor:
         self._shown.advance(amount)
 
     def observe(self, batch: Batch, message: Message, cores: int) -> None:
-        """Take note of a worker's message, and of the cluster's size."""
+        """Update the counts from a worker's message and the cluster's size."""
         status = self._status
         status.cores = cores
         if isinstance(message, Preparing):
@@ -65,9 +65,9 @@ class Monitor:
 
 
 @contextlib.contextmanager
-def publishing_status(folder: Folder, shown: Progress) -> Iterator[Monitor]:
+def publishing_status(folder: Folder, shown: Progress) -> Iterator[StatusTracker]:
     """Write the monitor's status to the folder every few seconds. The caller holds the folder's lock."""
-    monitor = Monitor(shown)
+    monitor = StatusTracker(shown)
     finished = threading.Event()
 
     def publish() -> None:

@@ -1,4 +1,4 @@
-"""Waiting for many asynchronous iterators at once, at a cost for each item that does not grow with their number.
+"""Waits for the messages of many Ray tasks at once, at a cost per message that does not grow with their number.
 
 `ray.wait` looks at every task that it is given. Ray's generators can also be awaited, and then Ray
 calls back for just the one that has an item.
@@ -15,7 +15,7 @@ Stream = AsyncIterator[Any]
 
 
 class Streams:
-    """Reads at most one item of each stream ahead, so that a producer's backpressure holds."""
+    """A set of asynchronous iterators. It reads only one item of each ahead, so that backpressure holds."""
 
     def __init__(self) -> None:
         # The loop has a thread of its own, because a notebook already runs one in the caller's.
@@ -34,7 +34,7 @@ class Streams:
         self._streams.discard(stream)
 
     def ready(self, timeout: float) -> Iterator[tuple[Stream, Any]]:
-        """The items that have arrived, after waiting up to `timeout` for one. None marks a stream's end."""
+        """Yield the items that have arrived, after waiting up to `timeout` for one. None marks a stream's end."""
         try:
             arrived = [self._arrived.get(timeout=timeout)]
         except queue.Empty:

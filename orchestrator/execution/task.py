@@ -1,4 +1,6 @@
-"""What Ray runs on a worker. It imports little, since the node may lack what a trial needs."""
+"""The function that Ray runs on a worker for each batch. It imports little, since the node may lack what a
+trial needs.
+"""
 
 import functools
 import os
@@ -23,15 +25,16 @@ def run(
         with collecting_every(RARE):
             from orchestrator.execution.worker import run_batch
 
-        _let_children_be_ended()
+        _reset_sigterm_in_children()
         yield from run_batch(replace(pickle.loads(batch), bundle=bundle and pickle.loads(bundle)))
 
 
 @functools.cache
-def _let_children_be_ended() -> None:
-    """A forked child would keep Ray's handler and outlive SIGTERM, and a `Pool` would wait for it for good.
+def _reset_sigterm_in_children() -> None:
+    """Restore the default SIGTERM handler in every forked child.
 
-    The signal is held back across the fork, since a quick `Pool` may send it before its child has begun.
+    With Ray's handler a child would outlive the signal, and a user's `Pool` would wait for it forever. The
+    signal is blocked across the fork, since a quick `Pool` may send it before its child has begun.
     """
 
     def in_child() -> None:

@@ -1,4 +1,4 @@
-"""From a cell and a number to a trial that is ready to run, and that depends on nothing that ran before it."""
+"""Makes a `Trial` from a cell and a number, on a worker, such that it depends on nothing that ran there before."""
 
 import contextlib
 import functools
@@ -28,7 +28,9 @@ _makers: dict[tuple[object, ...], "TrialMaker"] = {}
 
 
 def maker_key(cell: Cell, bundle: Bundle | None) -> tuple[object, ...]:
-    """Cells with equal keys share a maker, and with it a user's loaded code and the record of what that read."""
+    """Return a key that is equal for cells that share a maker, and with it the user's loaded code and what
+    that read.
+    """
     key = (cell.problem, cell.dim, cell.instance, repr(cell.params), cell.optimizer, bundle and bundle.key)
     if bundle and cell.optimizer in bundle.code:
         # An option that is a text or a count may choose a file, which only some cells then depend on.
@@ -38,7 +40,7 @@ def maker_key(cell: Cell, bundle: Bundle | None) -> tuple[object, ...]:
 
 @contextlib.contextmanager
 def maker_for(cell: Cell, bundle: Bundle | None) -> Iterator["TrialMaker"]:
-    """The maker of a cell's trials, which must be made and run within this block."""
+    """Yield the maker of a cell's trials, which must be made and run within this block."""
     key = maker_key(cell, bundle)
     maker = _makers[key] = _makers.pop(key) if key in _makers else TrialMaker(bundle)
     if len(_makers) > _KEPT_MAKERS:
@@ -56,17 +58,17 @@ class TrialMaker:
         self.workspace: Any = bundle and Workspace(list(bundle.code.values()), bundle.folder, bundle.files)
         self._loaded: tuple[Benchmark, Method] | None = None
         self._problem_is_users = False
-        self._unmarked: str | None = None
+        self._initial_state: str | None = None
 
     def make(self, cell: Cell, number: int, trace: TraceLevel, stop_after: int | None = None) -> Trial:
         seed = cell.trial_seed(number)
         if self._bundle:
             self.workspace.begin_trial()
-            if self._unmarked is None or self._state() != self._unmarked:
-                self._loaded = self._unmarked = None
+            if self._initial_state is None or self._state() != self._initial_state:
+                self._loaded = self._initial_state = None
                 self.workspace.forget_modules()
                 self._loaded = self._load(cell)
-                self._unmarked = self._state()
+                self._initial_state = self._state()
             seed_global_generators(seed)
         problem, method = self._loaded = self._loaded or self._load(cell)
         return Trial(
@@ -81,7 +83,9 @@ class TrialMaker:
         )
 
     def evaluate(self, stored_point: str) -> tuple[float, float]:
-        """The `best_f` and `violation` that a trial would store for a point, or NaN if it cannot be rebuilt."""
+        """Return the `best_f` and `violation` that a trial would store for a point, or NaN if it cannot be
+        rebuilt.
+        """
         assert self._loaded
         problem = self._loaded[0]
         codec = codec_of(problem.space)
@@ -118,7 +122,7 @@ class TrialMaker:
         return problem, find_method(cell.optimizer, self._code.get(cell.optimizer), self.workspace)
 
     def _state(self) -> str | None:
-        """A digest of the state of the user's code, or None if that cannot be inspected."""
+        """Return a digest of the state of the user's code, or None if that cannot be inspected."""
         problem = self._loaded and self._problem_is_users and self._loaded[0]
         held = problem and (problem.objective, problem.space.variables, problem.x0, problem.constraints)
         modules = {name: contents_of(module) for name, module in self.workspace.modules.items()}

@@ -1,4 +1,7 @@
-"""Running a few evaluations in a child process, which starts faster than Ray and sees this machine's files."""
+"""Runs a small job in a child process, which starts faster than Ray and sees this machine's files.
+
+`probe` and `reevaluation` use it for their few evaluations. The child's program is this module.
+"""
 
 import gc
 import math
@@ -52,7 +55,7 @@ def _serve() -> None:
         batches = pickle.load(sys.stdin.buffer)
         messages = (message for batch in batches for message in run_batch(batch))
         pickle.dump([message for message in messages if isinstance(message, Done)], answer)
-    gc.freeze()  # or Python searches all objects once more as it exits
+    gc.freeze()  # skip the garbage collection that Python would make at its exit
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What a worker does with a batch. It writes no file and knows nothing of MLflow."""
+"""Runs a batch of trials on a Ray worker, and sends their results back as Parquet bytes. It writes no file."""
 
 import contextlib
 import time
@@ -37,6 +37,8 @@ def run_batch(batch: Batch) -> Iterator[Message]:
 
 
 class _BatchRun:
+    """The trials of one batch, and their results so far."""
+
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
         self._job = batch.job
@@ -81,7 +83,7 @@ class _BatchRun:
                     return
 
     def close(self) -> None:
-        """Leave the current maker's workspace, and note what the user's code has read in it."""
+        """Leave the current maker's workspace, and record what the user's code has read in it."""
         self._maker_stack.close()
         if self._maker and (seen := self._maker.seen()):
             self._seen.append((range(self._maker_since, len(self._seconds)), seen))

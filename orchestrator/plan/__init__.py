@@ -1,1 +1,3 @@
-"""From a sweep file or flags to cells. Nothing here loads Ray, MLflow or Numba."""
+"""Plans a sweep: turns a sweep file or flags into a checked table of cells. Nothing here loads Ray, MLflow or
+Numba.
+"""

@@ -1,4 +1,7 @@
-"""Finding what a report compares each configuration with."""
+"""Resolves `--baseline`: the configuration that a report compares the others with.
+
+A *configuration* is an optimizer with a setting of its options, over all the problems of a sweep.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -17,7 +20,9 @@ _MOST_SEARCHED = 10_000  # configurations whose whole labels are compared with t
 
 @dataclass(frozen=True)
 class Baseline:
-    """One configuration, or several, of which each stands beside the others that have its settings."""
+    """One configuration, or several that are each compared with the other configurations that share their
+    settings.
+    """
 
     name: str
     code: int | None = None  # of the one configuration, in `Labels.configuration_codes`
@@ -25,7 +30,7 @@ class Baseline:
 
 
 def find_baseline(sweep: Sweep, rows: Integers, words: str) -> Baseline:
-    """The baseline among these rows that `words` describe: a label, or some of its words."""
+    """Return the baseline that `words` describe among these rows of a sweep: a whole label, or some of its words."""
     codes = sweep.labels.configuration_codes
     known = _labels(sweep, rows, _MOST_SEARCHED)
     if words in known:
@@ -37,16 +42,16 @@ def find_baseline(sweep: Sweep, rows: Integers, words: str) -> Baseline:
     others = rows[~np.isin(codes[rows], codes[own])]
     if not found or not (matches := _at_equal_settings(sweep, own, others)):
         fault = (
-            "fits several variants, and no other has the settings of one"
+            "fits several configurations, and no other shares the settings of any of them"
             if found
-            else "is none of the variants"
+            else "is none of the configurations"
         )
         raise InputError(f"the baseline {words!r} {fault}: {first_few(map(repr, found or known))}")
     return Baseline(words, matches=matches)
 
 
 def _labels(sweep: Sweep, rows: Integers, most: int) -> dict[str, int]:
-    """The codes of the first configurations in these rows, by their labels."""
+    """Return the codes of the first `most` configurations in these rows, by their labels."""
     codes = sweep.labels.configuration_codes
     firsts = np.sort(rows[first_rows(codes[rows])])[:most]
     labels = (sweep.labels.configuration(cell).label for cell in sweep.cells.take(firsts))
@@ -54,6 +59,7 @@ def _labels(sweep: Sweep, rows: Integers, most: int) -> dict[str, int]:
 
 
 def _described(sweep: Sweep, rows: Integers, words: str) -> Integers:
+    """Return the rows that have this optimizer label, or else match every word as an optimizer or a `key=value`."""
     has_label = sweep.cells.by_template(lambda cell: sweep.labels.optimizer(cell) == words, bool)[rows]
     if has_label.any():
         return rows[has_label]
@@ -64,7 +70,7 @@ def _described(sweep: Sweep, rows: Integers, words: str) -> Integers:
 
 
 def _at_equal_settings(sweep: Sweep, own: Integers, others: Integers) -> dict[int, int]:
-    """Pair configurations with those of the baseline that agree with them in all that varies within it."""
+    """Pair each other configuration with the baseline's that agrees with it in every setting that varies there."""
     cells = sweep.cells
     codes = sweep.labels.configuration_codes
     problem = cells.template_codes(lambda cell: (sweep.labels.problem(cell), cell.dim, cell.instance))

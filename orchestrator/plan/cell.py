@@ -1,4 +1,7 @@
-"""A cell, and where its id and its trials' seeds come from."""
+"""`Cell`, the unit of a sweep, and how its id and its trials' seeds are derived from its content.
+
+The fields are stored under these names, and an id must stay the same in every later version.
+"""
 
 import hashlib
 import json
@@ -14,12 +17,13 @@ NEUTRAL_OPTION = ("constraint_handling", "ranking")
 
 
 def digest(content: Any) -> str:
+    """Return 16 hexadecimal digits of the SHA-256 of some JSON data."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """One problem, dimension, optimizer and set of options."""
+    """One problem, dimension, optimizer and set of options, with the number of trials to run of it."""
 
     problem: str
     dim: int
@@ -32,13 +36,13 @@ class Cell:
     problem_code: str | None  # the digests of a user's sources
     optimizer_code: str | None
     params: dict[str, Any] = field(default_factory=dict)  # all the problem's own, resolved
-    revision: int = 0  # tells it from stored cells like it whose trials are outdated
+    revision: int = 0  # sets it apart from a stored cell of the same description whose trials are outdated
 
-    # What follows has no effect on a trial, and none on the id.
+    # The remaining fields affect neither a trial nor the id.
     trials: int
     f_optimum: float | None
     written: dict[str, Any] = field(default_factory=dict)  # the options that were set, before resolving
-    defaults: Options = field(default_factory=dict)  # what those would have been
+    defaults: Options = field(default_factory=dict)  # the defaults of the options that were set
     sample: int | None = None  # which point of a sampled design
     sampled: list[str] = field(default_factory=list)  # the options that it drew
     written_budget: Any = None
@@ -54,7 +58,7 @@ class Cell:
         return digest(self.identity(options))
 
     def identity(self, options: Any) -> list[Any]:
-        """The content whose digest is the id, with `options` in the place of the cell's options."""
+        """Return the content whose digest is the id, with `options` in place of the cell's options."""
         content: list[Any] = [
             [portable_name(self.problem), self.problem_code, self.dim, self.instance],
             [portable_name(self.optimizer), self.optimizer_code, options],
@@ -78,7 +82,7 @@ class Cell:
         return self.label or self.optimizer.rpartition(":")[2]
 
     def param_name(self, name: str) -> str:
-        """How a parameter is called where it stands beside the options."""
+        """Return a problem parameter's name, with the prefix `params.` if an option has the same name."""
         return f"params.{name}" if name in self.options or name == "optimizer" else name
 
     @cached_property
@@ -90,9 +94,9 @@ class Cell:
         return f"{self.id}-{trial}"
 
     def trial_seed(self, trial: int) -> int:
-        """A trial's seed, which all optimizers and options share, so that they are compared from the same starts.
+        """Return a trial's seed. All optimizers and options share it, so they are compared from the same starts.
 
-        It has 32 bits, which every library accepts and every JSON reader keeps whole.
+        It has 32 bits, which every library accepts and every JSON reader keeps exactly.
         """
         return (_first_seed(self.seed, self.problem, self.dim, self.instance) + trial) % 2**32
 

@@ -1,8 +1,8 @@
-"""A sweep's cells as a table, so that millions of them cost microseconds and a few hundred bytes each.
+"""A sweep's cells as a columnar table, so that each of millions costs only microseconds and a few hundred bytes.
 
 Cells that differ only in their options share a *template*, which is an ordinary `Cell`. The table has a
-column for each option that varies among a template's cells. Whatever does not depend on the options
-is computed once for each template.
+column for each option that varies among a template's cells. Whatever does not depend on the options is
+computed once for each template. `grouping` explains *codes*.
 """
 
 import hashlib
@@ -50,7 +50,7 @@ class Cells(Sequence[Cell]):
 
     @classmethod
     def of(cls, cells: Iterable[Cell]) -> "Cells":
-        """A table in which each cell is its own template."""
+        """Make a table in which each cell is its own template."""
         templates = list(cells)
         samples = [-1 if cell.sample is None else cell.sample for cell in templates]
         ids = id_numbers(cell.id for cell in templates)
@@ -94,7 +94,7 @@ class Cells(Sequence[Cell]):
             yield from self._objects(slice(start, start + _CHUNK))
 
     def take(self, rows: Any) -> "Cells":
-        """The table of these rows. It holds only the templates that they use."""
+        """Return the table of these rows, with only the templates that they use."""
         rows = np.asarray(rows, np.int64)
         used, template = np.unique(self.template[rows], return_inverse=True)
         indices = pa.array(rows)
@@ -107,7 +107,7 @@ class Cells(Sequence[Cell]):
         )
 
     def updated(self, rows: Integers, change: Callable[[Cell], Cell]) -> "Cells":
-        """A copy in which `change` has been applied to the templates of these rows, and to no other row."""
+        """Return a copy in which `change` has been applied to the templates of these rows, and to no other row."""
         if not len(rows):
             return self
         part = self.take(rows)
@@ -139,11 +139,11 @@ class Cells(Sequence[Cell]):
     # Columns
 
     def by_template(self, value: Callable[[Cell], Any], dtype: Any = None) -> NDArray[Any]:
-        """For each cell, a value that does not depend on its options."""
+        """Return `value(cell)` for each cell, where that does not depend on the options."""
         return np.array([value(template) for template in self.templates], dtype)[self.template]
 
     def template_codes(self, key: Callable[[Cell], Any]) -> Integers:
-        """For each cell, the code of a hashable value that does not depend on its options."""
+        """Return a code for each cell's `key(cell)`, where that is hashable and does not depend on the options."""
         return codes_of(map(key, self.templates))[self.template]
 
     @cached_property
@@ -151,21 +151,21 @@ class Cells(Sequence[Cell]):
         return self.by_template(lambda cell: cell.trials, np.int64)
 
     def names(self, field: str) -> list[str]:
-        """All the keys that the cells have in a field that is a dict."""
+        """Return all the keys that the cells have in a field that is a dict."""
         return list(dict.fromkeys(name for template in self.templates for name in getattr(template, field)))
 
     def having(self, field: str, name: str) -> Flags:
-        """For each cell, whether `name` is in `cell.<field>`."""
+        """Return for each cell whether `name` is in `cell.<field>`."""
         return self.by_template(lambda cell: name in getattr(cell, field), bool)
 
     def column(self, field: str, name: str) -> Column:
-        """The values of `cell.<field>[name]`."""
+        """Return the values of `cell.<field>[name]`."""
         if (field, name) not in self._columns:
             self._columns[field, name] = self.lookup(attrgetter(field), name, (field, name))
         return self._columns[field, name]
 
     def setting(self, name: str) -> Column:
-        """The values of `cell.settings[name]`."""
+        """Return the values of `cell.settings[name]`."""
         if not self.names("written_params"):
             return self.column("written", name)
         return self.lookup(attrgetter("settings"), name, ("written", name))
@@ -173,19 +173,19 @@ class Cells(Sequence[Cell]):
     def lookup(
         self, dict_of: Callable[[Cell], dict[str, Any]], name: str, override: Key | None = None
     ) -> Column:
-        """The values of `dict_of(cell)[name]`, where `override` names the column that replaces a template's."""
+        """Return the values of `dict_of(cell)[name]`, where the column `override` replaces the template's value."""
         shared = self._template_texts(dict_of, name)
         if override is None or override not in self.overrides:
             return Column.of(shared).take(self.template)
         return Column.of(pc.coalesce(self.overrides[override], shared.take(self.template)))
 
     def texts(self, field: str, name: str) -> pa.Array:
-        """The values of `cell.<field>[name]` as JSON text, which is null where a cell has none."""
+        """Return the values of `cell.<field>[name]` as JSON text, with null where a cell has none."""
         shared = self._template_texts(attrgetter(field), name).take(self.template)
         return pc.coalesce(self.overrides[field, name], shared) if (field, name) in self.overrides else shared
 
     def has_default(self, name: str, tolerance: float = 0.0) -> Flags:
-        """For each cell, whether it leaves an option unset, or sets it to its default within a relative tolerance."""
+        """Return for each cell whether an option is unset, or is within a relative tolerance of its default."""
         values = self.texts("options", name)
         defaults = self.texts("defaults", name)
         is_default = pc.equal(values, defaults).fill_null(False).to_numpy(zero_copy_only=False)
@@ -211,7 +211,9 @@ class Cells(Sequence[Cell]):
 
     @cached_property
     def descriptions(self) -> Ids:
-        """Ids that are equal for cells asked for in the same words, whatever code and data made them."""
+        """Ids that ignore users' code and revisions, and so are equal for cells that a sweep file describes
+        alike.
+        """
         differs = self.by_template(
             lambda cell: bool(cell.problem_code or cell.optimizer_code or cell.revision), bool
         )
@@ -240,7 +242,7 @@ class Cells(Sequence[Cell]):
         return np.frombuffer(b"".join(hashes), ">u8").astype(np.uint64)
 
     def _entries(self, name: str) -> pa.Array:
-        """The text `, "name": value` for each cell whose id covers that option, and otherwise null."""
+        """Return the text `, "name": value` for each cell whose id covers that option, and otherwise null."""
         values = self.texts("options", name)
         if name == NEUTRAL_OPTION[0]:
             values = pc.if_else(pc.equal(values, json.dumps(NEUTRAL_OPTION[1])), None, values)

@@ -36,13 +36,14 @@ def show(value: Any, digits: int = 4) -> str:
 
 
 def encode(scalars: Sequence[Any]) -> pa.Array:
+    """Return each value as JSON text."""
     # JSON escapes the line breaks within a text, so one call can encode a million values.
     lines = json.dumps(scalars, separators=("\n", ":"))[1:-1]
     return pa.array(lines.split("\n") if lines else [], TEXT)
 
 
 def decode(texts: pa.Array) -> list[Any]:
-    """The inverse of `encode`. A null becomes None."""
+    """Parse JSON texts, as the inverse of `encode`. A null becomes None."""
     return json.loads(f"[{','.join(text or 'null' for text in texts.to_pylist())}]")
 
 
@@ -53,7 +54,7 @@ def as_numbers(texts: pa.Array) -> Floats:
 
 
 class Numbers(NamedTuple):
-    """Values of the form factor · N^power. Both are NaN for a value that is no number."""
+    """Values of the form factor · N^power. Both are NaN for a value that is not a number."""
 
     factors: Floats
     powers: Floats
@@ -75,7 +76,7 @@ class Column:
         return Column(self.codes[rows], self.levels)
 
     def values(self) -> list[Any]:
-        """The decoded levels, followed by None, so that any code is a valid index."""
+        """Return the decoded levels followed by None, so that any code, even -1, is a valid index."""
         return [*decode(self.levels), None]
 
     def texts(self) -> pa.Array:
@@ -95,7 +96,7 @@ class Column:
         return Numbers(factors.cast(pa.float64()).to_numpy(zero_copy_only=False), powers[unit.codes])
 
     def shown_codes(self, digits: int) -> Integers:
-        """Codes that are equal for the rows whose values `show` formats alike."""
+        """Return codes that are equal for the rows whose values `show` formats alike."""
         factors, powers = self.numbers
         is_whole = pc.match_substring_regex(self.levels, r"^-?\d+$").to_numpy(zero_copy_only=False)
         rounded = np.array([float(f"{factor:.{digits}g}") for factor in factors.tolist()])

@@ -1,4 +1,4 @@
-"""Several sweeps, or versions of one, as a single sweep whose configurations can be compared."""
+"""Combines several sweeps, or versions of one, into a single sweep, so that a report can compare them."""
 
 import functools
 from collections.abc import Mapping
@@ -16,20 +16,20 @@ from orchestrator.plan.sweep import Sweep
 def combined(sweeps: Mapping[str, Sweep]) -> Sweep:
     """Join the cells of sweeps, which are given by their titles.
 
-    A cell that several of them share counts once. Where the same words stand for other trials, as after an
-    edit, that optimizer's label gets the title of its sweep.
+    A cell that several sweeps share counts once. Where one description stands for different trials, as after
+    an edit of the code, the optimizer's label gets the title of its sweep.
     """
     titles = list(sweeps)
     cells = Cells.concatenate([sweep.cells for sweep in sweeps.values()])
     source = np.repeat(np.arange(len(sweeps)), [len(sweep.cells) for sweep in sweeps.values()])
     names = [sweep.labels.optimizer(cell) for sweep in sweeps.values() for cell in sweep.cells.templates]
     name_of = np.array(names, object)[cells.template]
-    words = cells.updated(np.arange(len(cells)), _only_the_words).ids
+    descriptions = cells.updated(np.arange(len(cells)), _description).ids
 
     kept: list[Integers] = []
     for rows in members(codes_of(names)[cells.template]):
         fullest = rows[least_in_each(cells.ids[rows], -cells.trials[rows])]
-        if len(first_rows(words[fullest])) == len(fullest):
+        if len(first_rows(descriptions[fullest])) == len(fullest):
             kept.append(fullest)
             continue
         alike: dict[bytes, list[Integers]] = {}
@@ -46,5 +46,6 @@ def combined(sweeps: Mapping[str, Sweep]) -> Sweep:
     )
 
 
-def _only_the_words(cell: Cell) -> Cell:
+def _description(cell: Cell) -> Cell:
+    """Return a cell without its code, revision and seed."""
     return replace(cell, problem_code=None, optimizer_code=None, revision=0, seed=0)

@@ -1,4 +1,4 @@
-"""The shape of a sweep file. Flags are checked by the same models."""
+"""The schema of a sweep file, as Pydantic models, and its conversion back to TOML. Flags are checked by it too."""
 
 import math
 import re
@@ -123,7 +123,7 @@ def normal_key(key: str) -> str:
 
 
 class Range(Table):
-    """An option or a parameter to be sampled."""
+    """A range from which an option or a parameter is sampled."""
 
     low: Scalable
     high: Scalable
@@ -144,7 +144,7 @@ Values = dict[str, Annotated[Any, PlainValidator(_values_or_range)]]
 
 
 def _with_whole_suites(names: list[str]) -> list[str]:
-    """`design/*` stands for every problem of that suite."""
+    """Replace a name such as `design/*` by every problem of that suite."""
 
     def members(name: str) -> list[str]:
         return [own for own in FAMILIES if name.endswith("/*") and own.startswith(name[:-1].lower())]
@@ -153,6 +153,8 @@ def _with_whole_suites(names: list[str]) -> list[str]:
 
 
 class Grid(Table):
+    """A `[[grid]]` table. Its cells are all combinations of its lists."""
+
     label: Annotated[Name, AfterValidator(_short_line)] | None = None
     problem: Annotated[list[Name], Listed, AfterValidator(_with_whole_suites)]
     dim: Annotated[list[Annotated[int, _whole("dim", 1, limits.DIM)]], Listed] | None = None
@@ -167,7 +169,7 @@ class Grid(Table):
 
     @property
     def ranges(self) -> dict[str, Range]:
-        """By the option's name, or `params.NAME`."""
+        """The ranges to sample, by the option's name or by `params.NAME`."""
         both = self.options | {f"params.{name}": value for name, value in self.params.items()}
         return {name: value for name, value in both.items() if isinstance(value, Range)}
 
@@ -181,6 +183,8 @@ class Grid(Table):
 
 
 class Definition(Table):
+    """A whole sweep file."""
+
     name: Annotated[Name, AfterValidator(_short_line)] | None = None
     trials: Trials = 50
     seed: Annotated[int, _whole("seed", 0, 2**63 - 1)] = 0
@@ -198,7 +202,7 @@ class Definition(Table):
 
 
 def definition_text(definition: Mapping[str, Any], renamed: Mapping[str, str] | None = None) -> str:
-    """A definition as a sweep file, perhaps with other names for some problems and optimizers."""
+    """Return a definition as the text of a sweep file, with problems and optimizers perhaps `renamed`."""
     text = tomli_w.dumps({key: value for key, value in definition.items() if key != "grid"})
     for grid in definition["grid"]:
         text += "\n[[grid]]\n"
@@ -219,7 +223,7 @@ def _key_text(key: str) -> str:
 
 
 def _value_text(value: Any) -> str:
-    """TOML on one line, where `tomli_w` would take one for each item."""
+    """Return a value as TOML on one line, where `tomli_w` would take a line for each item."""
     if isinstance(value, list):
         return f"[{', '.join(map(_value_text, value))}]"
     if isinstance(value, dict):

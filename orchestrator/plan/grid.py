@@ -1,4 +1,4 @@
-"""Multiplying one grid out into cells, and checking every one."""
+"""Expands one grid of a sweep file into its cells, and checks each against its problem and its optimizer."""
 
 import contextlib
 import inspect
@@ -35,11 +35,11 @@ DEFAULT_DIM = 10
 log = logging.getLogger(__name__)
 
 
-class _PlacedError(InputError):
+class _LocatedError(InputError):
     """An error whose message already says where in the sweep file its cause is."""
 
 
-class _Subject(NamedTuple):
+class _BuiltProblem(NamedTuple):
     """A problem, built at one dimension and with one set of parameters."""
 
     name: str
@@ -52,7 +52,7 @@ class _Subject(NamedTuple):
     param_defaults: dict[str, Any]
 
 
-class _Owner(NamedTuple):
+class _OptionOwner(NamedTuple):
     """A method with its options, or a problem with its parameters."""
 
     name: str
@@ -60,12 +60,14 @@ class _Owner(NamedTuple):
     takes_any: bool
 
     def spelling(self, key: str) -> str | None:
-        """The owner's own spelling of `key`, or None if it has no such option."""
+        """Return the owner's own spelling of `key`, or None if it has no such option."""
         names = (option.name for option in self.options if normal_key(option.name) == normal_key(key))
         return next(names, key if self.takes_any else None)
 
 
 class GridPlanner:
+    """Plans the grid at position `number`, and adds the users' code that it names to `code`."""
+
     def __init__(self, request: Request, definition: Definition, number: int, code: dict[str, Code]) -> None:
         self.request = request
         self.definition = definition
@@ -78,12 +80,12 @@ class GridPlanner:
         self._designs: dict[tuple[str, int, range], OptionDesign] = {}
 
     def blocks(self) -> Iterator[Cells]:
-        """The grid's cells in order, as tables that each have one template."""
+        """Yield the grid's cells in order, as tables that each have one template."""
         grid = self.grid
         families = [self._find("problem", name, find_family) for name in grid.problem]
         methods = [self._find("optimizer", name, find_method) for name in grid.optimizer]
-        self._check_names("options", [_Owner(m.name, m.options, m.takes_any_option) for m in methods])
-        self._check_names("params", [_Owner(f.name, f.params, f.takes_any_param) for f in families])
+        self._check_names("options", [_OptionOwner(m.name, m.options, m.takes_any_option) for m in methods])
+        self._check_names("params", [_OptionOwner(f.name, f.params, f.takes_any_param) for f in families])
         if grid.instance and not any(family.has_instances for family in families):
             with self._at("instance"):
                 raise InputError(f"{families[0].name} has no instances")
@@ -98,13 +100,13 @@ class GridPlanner:
         self, family: Family, dim: int, instance: int | None, methods: list[Method]
     ) -> Iterator[Cells]:
         grid = self.grid
-        owner = _Owner(family.name, family.params, family.takes_any_param)
+        owner = _OptionOwner(family.name, family.params, family.takes_any_param)
         every_sample = range((grid.samples or 1) if grid.ranges else 1)
         drawn = self._drawn("params", owner, every_sample, dim)
         # Other parameters make another problem, and so another template.
         sample_ranges = [range(sample, sample + 1) for sample in every_sample] if drawn else [every_sample]
         lists = self._lists("params", owner)
-        subjects: dict[str, _Subject] = {}
+        built_problems: dict[str, _BuiltProblem] = {}
         for listed, method, budget, target, samples in itertools.product(
             itertools.product(*lists.values()), methods, grid.budget, grid.target or [None], sample_ranges
         ):
@@ -112,45 +114,46 @@ class GridPlanner:
             params |= {
                 name: own.scaled[samples[0]] or own.resolved[samples[0]] for name, own in drawn.items()
             }
-            if repr(params) not in subjects:
-                subjects[repr(params)] = self._subject(family, dim, instance, params)
-            yield self._block(subjects[repr(params)], method, budget, target, samples, list(drawn))
+            if repr(params) not in built_problems:
+                built_problems[repr(params)] = self._build_problem(family, dim, instance, params)
+            yield self._block(built_problems[repr(params)], method, budget, target, samples, list(drawn))
 
     def _block(
         self,
-        subject: _Subject,
+        built: _BuiltProblem,
         method: Method,
         budget: Any,
         target: Any,
         samples: range,
         drawn_params: list[str],
     ) -> Cells:
-        space = subject.problem.space
-        on = f"{subject.name}, dim {subject.dim}"
+        """Return the cells of all the settings of one method, on one built problem with one budget and target."""
+        space = built.problem.space
+        on = f"{built.name}, dim {built.dim}"
         try:
             design = self._design(method, space.dim, samples)
             options = method.resolve(space, design.first_resolved)
             overrides = design.overrides(method, space, options)
-        except _PlacedError:
+        except _LocatedError:
             raise
         except InputError as error:
-            # A check's message names its option.
-            owner = _Owner(method.name, method.options, method.takes_any_option)
+            # Find the option at fault by its name in the message.
+            owner = _OptionOwner(method.name, method.options, method.takes_any_option)
             named = (key for key in self.grid.options if (name := owner.spelling(key)) and name in str(error))
             key = next(named, None)
             whose = f"{method.name} on {on}" if len(self.grid.optimizer) > 1 else on
             with self._at(*(("options", key) if key else ("optimizer",)), on=whose):
                 raise
-        template = self._template(subject, method, options, design.first_written, budget, target)
+        template = self._template(built, method, options, design.first_written, budget, target)
         sampled = [*design.drawn, *map(template.param_name, drawn_params)]
         sample = design.sample if sampled else np.full(len(design.sample), -1)
         return Cells([replace(template, sampled=sampled)], np.zeros(len(sample), np.int64), sample, overrides)
 
     def _design(self, method: Method, n: int, samples: range) -> OptionDesign:
-        """The method's options at that dimension. Problems share them, since many samples are slow to draw."""
+        """Return the method's settings at dimension n. They are cached, since many samples are slow to draw."""
         key = method.name, n, samples
         if key not in self._designs:
-            owner = _Owner(method.name, method.options, method.takes_any_option)
+            owner = _OptionOwner(method.name, method.options, method.takes_any_option)
             listed = {
                 name: sampling.listed_values(own, n) for name, own in self._lists("options", owner).items()
             }
@@ -159,7 +162,9 @@ class GridPlanner:
             )
         return self._designs[key]
 
-    def _subject(self, family: Family, dim: int, instance: int | None, written: dict[str, Any]) -> _Subject:
+    def _build_problem(
+        self, family: Family, dim: int, instance: int | None, written: dict[str, Any]
+    ) -> _BuiltProblem:
         given = {name: scaled.resolve(value, dim) for name, value in written.items()}
         with self._at("problem", on=f"{family.name}, dim {dim}"), self._entered(family.name):
             params = resolve(
@@ -167,14 +172,14 @@ class GridPlanner:
             )
             problem = family.build(dim, instance or 1, **params)
             whole_number("the number of variables", len(problem.space), 1, limits.DIM)
-        return _Subject(
+        return _BuiltProblem(
             family.name,
             dim,
             instance,
             problem,
             kinds_in(problem.space),
             params,
-            {name: _tidy(value, params[name]) for name, value in written.items()},
+            {name: _canonical(value, params[name]) for name, value in written.items()},
             {
                 param.name: param.default
                 for param in family.params
@@ -183,11 +188,17 @@ class GridPlanner:
         )
 
     def _template(
-        self, subject: _Subject, method: Method, options: Options, written: Options, budget: Any, target: Any
+        self,
+        built: _BuiltProblem,
+        method: Method,
+        options: Options,
+        written: Options,
+        budget: Any,
+        target: Any,
     ) -> Cell:
-        problem = subject.problem
+        problem = built.problem
         n = problem.space.dim
-        on = f"{subject.name}, dim {subject.dim}"
+        on = f"{built.name}, dim {built.dim}"
         with self._at("budget", on=on):
             amount = scaled.resolve(budget, n)
             rounded = round(amount) if isinstance(budget, str) and math.isfinite(amount) else amount
@@ -198,11 +209,11 @@ class GridPlanner:
             if not math.isfinite(gap) or (gap < 0 and problem.f_optimum is not None):
                 with self._at("target", on=on):
                     raise InputError(f"a target is a gap to the optimum, and cannot be {gap:g}")
-        problem_code, optimizer_code = (self.code.get(name) for name in (subject.name, method.name))
+        problem_code, optimizer_code = (self.code.get(name) for name in (built.name, method.name))
         return Cell(
-            problem=subject.name,
-            dim=subject.dim,
-            instance=subject.instance,
+            problem=built.name,
+            dim=built.dim,
+            instance=built.instance,
             optimizer=method.name,
             options=options,
             budget=evaluations,
@@ -214,13 +225,13 @@ class GridPlanner:
             f_optimum=None if problem.f_optimum is None else float(problem.f_optimum),
             written=written,
             defaults=method.defaults(problem.space, written),
-            params=subject.params,
-            written_params=subject.written_params,
-            param_defaults=subject.param_defaults,
+            params=built.params,
+            written_params=built.written_params,
+            param_defaults=built.param_defaults,
             label=self.grid.label,
-            kinds=subject.kinds,
-            written_budget=_tidy(budget, evaluations),
-            written_target=target and _tidy(target, gap),
+            kinds=built.kinds,
+            written_budget=_canonical(budget, evaluations),
+            written_target=target and _canonical(target, gap),
         )
 
     def _sizes(self, family: Family) -> Iterator[tuple[int, int | None]]:
@@ -234,16 +245,16 @@ class GridPlanner:
         instances: list[Any] = (self.grid.instance or [1]) if family.has_instances else [None]
         return itertools.product(dims, instances)
 
-    def _lists(self, table: str, owner: _Owner) -> dict[str, list[Any]]:
-        """The listed values of the options or parameters that the owner has."""
+    def _lists(self, table: str, owner: _OptionOwner) -> dict[str, list[Any]]:
+        """Return the listed values of those options or parameters that the owner has."""
         return {
             name: values
             for key, values in getattr(self.grid, table).items()
             if (name := owner.spelling(key)) and not isinstance(values, Range)
         }
 
-    def _drawn(self, table: str, owner: _Owner, samples: range, n: int) -> dict[str, sampling.Values]:
-        """The sampled values of the options or parameters that the owner has."""
+    def _drawn(self, table: str, owner: _OptionOwner, samples: range, n: int) -> dict[str, sampling.Values]:
+        """Return the sampled values of those options or parameters that the owner has."""
         drawn = {}
         for key, span in sorted(getattr(self.grid, table).items()):
             if isinstance(span, Range) and (name := owner.spelling(key)):
@@ -252,7 +263,8 @@ class GridPlanner:
                     drawn[name] = sampling.drawn_values(span, shares[samples.start : samples.stop], n)
         return drawn
 
-    def _check_names(self, table: str, owners: list[_Owner]) -> None:
+    def _check_names(self, table: str, owners: list[_OptionOwner]) -> None:
+        """Raise for an option or parameter that no owner has, and warn of one that only some have."""
         kind = {"options": "option", "params": "parameter"}[table]
         seen = set()
         for key in getattr(self.grid, table):
@@ -281,6 +293,7 @@ class GridPlanner:
 
     @contextlib.contextmanager
     def _entered(self, name: str) -> Iterator[None]:
+        """Enter the workspace of a user's problem or optimizer. For a built-in one, do nothing."""
         with contextlib.ExitStack() as stack:
             if name in self._workspaces:
                 stack.enter_context(warn_if_slow(f"{name} is being loaded"))
@@ -289,14 +302,15 @@ class GridPlanner:
 
     @contextlib.contextmanager
     def _at(self, *keys: str, on: str = "") -> Iterator[None]:
+        """Add the place in the sweep file, and the problem that it is `on`, to any error in the block."""
         try:
             yield
         except InputError as error:
             place = self.request.place("grid", self.number, *keys)
-            raise _PlacedError(f"{place}: {error}" + (f" (for {on})" if on else "")) from None
+            raise _LocatedError(f"{place}: {error}" + (f" (for {on})" if on else "")) from None
 
 
-def _tidy(written: Any, resolved: Any) -> Any:
-    """One spelling for each value, which stays relative to N if it was written so."""
+def _canonical(written: Any, resolved: Any) -> Any:
+    """Return the one spelling of a value that is stored, which stays relative to N if it was written so."""
     number = scaled.parse(written)
     return number.text() if number and number.power else resolved

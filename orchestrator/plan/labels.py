@@ -1,4 +1,4 @@
-"""Names for cells that show only what differs between the cells of a sweep."""
+"""Short labels for cells and configurations, which show only what differs within their sweep."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -18,7 +18,9 @@ _LIMITS = ("budget", "target")
 
 
 def listed(names: Iterable[str], most: int = 6, separator: str = ", ", count: int = 0) -> str:
-    """Join distinct names as in a sentence, and count those past `most`. They may be the first of `count`."""
+    """Join distinct names as in a sentence, and count those beyond `most`. They may be the first of `count`
+    names.
+    """
     every = list(dict.fromkeys(names))
     if (count := max(count, len(every))) > most:
         return f"{separator.join(every[: most - 1])} and {count - most + 1:,} more"
@@ -26,7 +28,7 @@ def listed(names: Iterable[str], most: int = 6, separator: str = ", ", count: in
 
 
 def value_order(text: str, dim: int) -> tuple[int, float, str]:
-    """A key that sorts written values: numbers by their size, and then words."""
+    """Return a key that sorts written values: numbers by their size, and then words."""
     number = scaled.parse(text)
     return (0, number.at(dim), text) if number else (1, 0.0, text)
 
@@ -47,7 +49,7 @@ class Configuration(NamedTuple):
 
 
 class Labels:
-    """Finds once what varies in a table of cells, and then names any of its cells."""
+    """Labels the cells of one table, from one analysis of what varies among them."""
 
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
@@ -55,7 +57,9 @@ class Labels:
         self._problems = _short_names({cell.problem for cell in cells.templates})
 
     def optimizer(self, cell: Cell) -> str:
-        """The label of the cell's grid, or else the name of its optimizer, which for a user's is the class's."""
+        """Return the label of the cell's grid, or else its optimizer's name, which for a user's is that of
+        the class.
+        """
         return self._optimizers[cell.optimizer, cell.label]
 
     def configuration(self, cell: Cell) -> Configuration:
@@ -72,15 +76,15 @@ class Labels:
         return self._digits_and_codes[1]
 
     def params(self, cell: Cell) -> str:
-        """The problem's parameters that were set."""
+        """Return the problem's parameters that were set, as text."""
         return _params_label(cell, self._param_digits)
 
     def problem(self, cell: Cell) -> str:
-        """The problem with its parameters. Configurations are compared only within one such label."""
+        """Return the problem's name with its parameters. Configurations are compared only within one such label."""
         return f"{cell.problem} {self.params(cell)}".rstrip()
 
     def cell(self, cell: Cell) -> str:
-        """A name for the cell. MLflow cuts long names short, so what differs within a problem comes first."""
+        """Return a cell's label. MLflow cuts long names short, so what differs within a problem comes first."""
         parts = self._parts(cell)
         words = self.configuration(cell).words
         keys = self._shown_parts | ({"optimizer"} if cell.label else set())
@@ -106,7 +110,9 @@ class Labels:
 
     @cached_property
     def _shown_settings(self) -> dict[str, set[str]]:
-        """The settings that vary under each optimizer's name. Without a label, also any limit that varies at all."""
+        """The settings that vary under each optimizer's name. Without a label, also a budget or target that
+        varies at all.
+        """
         cells = self._cells
         templates = defaultdict(list)
         for cell in cells.templates:
@@ -126,7 +132,9 @@ class Labels:
 
     @cached_property
     def _digits_and_codes(self) -> tuple[int, Integers]:
-        """Few digits if they tell all configurations on a problem apart, and the codes of the labels."""
+        """The digits to show, which are few if those tell all configurations apart, and each cell's
+        configuration code.
+        """
         cells = self._cells
         problems = cells.template_codes(
             lambda cell: (cell.problem, repr(cell.params), cell.dim, cell.instance)
@@ -163,19 +171,20 @@ def _varying_limits(cells: Sequence[Cell]) -> set[str]:
 
 
 def _optimizer_names(pairs: set[tuple[str, str | None]]) -> dict[tuple[str, str | None], str]:
-    """A name for each pair of an optimizer and a label. A label that several optimizers share is not enough."""
+    """Return a name for each pair of an optimizer and a label. A label that several optimizers share gets
+    theirs too.
+    """
     short = _short_names({optimizer for optimizer, _ in pairs})
     uses = Counter(name for name, _ in {(label or short[optimizer], optimizer) for optimizer, label in pairs})
-    return {
-        (optimizer, label): f"{label} {short[optimizer]}"
-        if label and uses[label] > 1
-        else label or short[optimizer]
-        for optimizer, label in pairs
-    }
+    names = {}
+    for optimizer, label in pairs:
+        is_shared = label and uses[label] > 1
+        names[optimizer, label] = f"{label} {short[optimizer]}" if is_shared else label or short[optimizer]
+    return names
 
 
 def _short_names(names: set[str]) -> dict[str, str]:
-    """Drop the file from users' names, if they still differ and say something."""
+    """Drop the file from users' names, unless two would then be equal or one would be just "problem"."""
     short = {name: name.rpartition(":")[2] for name in names}
     return short if len(set(short.values()) - {"problem"}) == len(names) else {name: name for name in names}
 

@@ -1,4 +1,4 @@
-"""The largest sweep that is accepted. Each limit is checked before anything is built."""
+"""The limits on the size of a sweep. The planner checks each before it builds anything."""
 
 DIM = 2_000
 CELLS = 2_500_000

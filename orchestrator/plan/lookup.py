@@ -1,4 +1,6 @@
-"""From the names in a cell to the problem and the optimizer themselves."""
+"""Loads the problem and the optimizer that a cell names, whether built in or a user's. The planner and
+workers use it.
+"""
 
 import random
 import sys
@@ -19,6 +21,7 @@ from orchestrator.plan.cell import Cell
 from orchestrator.usercode.errors import users_errors
 from orchestrator.usercode.sources import Code, imported_packages
 
+# The package that each peer optimizer or suite of problems imports.
 _LIBRARIES = {
     "pycma": "cma",
     "pycma-lq": "cma",
@@ -34,7 +37,7 @@ _LIBRARIES = {
 
 
 def find_family(name: str, code: Code | None, workspace: Any) -> Family:
-    """A user's needs its `Workspace`, entered."""
+    """Return a built-in family of problems, or with `code` a user's, whose `workspace` must have been entered."""
     if code is None:
         if name.lower() not in FAMILIES:
             raise unknown("problem", name, FAMILIES)
@@ -61,6 +64,7 @@ def find_family(name: str, code: Code | None, workspace: Any) -> Family:
 
 
 def find_method(name: str, code: Code | None, workspace: Any) -> Method:
+    """Return a built-in method, or with `code` a user's, whose `workspace` must have been entered."""
     if code is not None:
         seed_global_generators(0)
         return users_method(name, workspace.load(name, code))
@@ -70,12 +74,15 @@ def find_method(name: str, code: Code | None, workspace: Any) -> Method:
 
 
 def kinds_in(space: Space) -> str:
+    """Return a letter for each variable: r for real, d for discrete and - for fixed."""
     axes = codec_of(space).axes
     return "".join("-" if axis.low == axis.high else "r" if axis.kind == Kind.REAL else "d" for axis in axes)
 
 
 def seed_global_generators(seed: int) -> None:
-    """So that code which draws from them is still a function of the trial's description."""
+    """Seed Python's, NumPy's and PyTorch's global generators, so that users' code that draws from them is
+    repeatable.
+    """
     random.seed(seed)
     np.random.seed(seed)
     if torch := sys.modules.get("torch"):
@@ -83,6 +90,6 @@ def seed_global_generators(seed: int) -> None:
 
 
 def libraries_of(cells: Iterable[Cell], codes: Iterable[Code]) -> set[str]:
-    """The top-level modules that these trials plainly import, besides those that every trial needs."""
+    """Return the top-level modules that these trials import by name, besides those that every trial needs."""
     names = {name.partition("/")[0] for cell in cells for name in (cell.problem, cell.optimizer)}
     return {_LIBRARIES[name] for name in names & _LIBRARIES.keys()}.union(*map(imported_packages, codes))

@@ -1,4 +1,4 @@
-"""Picking cells by what a user sees of them, as `--only` does."""
+"""Selects a sweep's cells by the values that a user sees, for `--only` and `--baseline`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ _LISTED = 13  # values that an error message needs, to list a few and show that 
 
 
 def narrowed(cells: Cells, only: Mapping[str, Any]) -> Integers:
-    """The rows that have one of the wanted values for every key of `only`.
+    """Return the rows that have one of the wanted values for every key of `only`.
 
     Cells that lack a key stay, since an option says nothing about the optimizers without it.
     """
@@ -28,7 +28,7 @@ def narrowed(cells: Cells, only: Mapping[str, Any]) -> Integers:
         key = written_key if written_key in known else written_key.lower()
         if key not in known:
             raise unknown("key", written_key, [key for key in known if "." not in key])
-        values = _Values(cells, key)
+        values = _DistinctValues(cells, key)
         matches = ~values.is_present
         for value in wanted if isinstance(wanted, list | tuple | set | range) else [wanted]:
             if not (found := values.matching(value)).any():
@@ -41,8 +41,8 @@ def narrowed(cells: Cells, only: Mapping[str, Any]) -> Integers:
 
 
 def matching(cells: Cells, key: str, value: Any) -> Flags:
-    """The cells that have this value."""
-    return _Values(cells, key).matching(value)
+    """Return for each cell whether it has this value for the key."""
+    return _DistinctValues(cells, key).matching(value)
 
 
 def _keys(cells: Cells) -> list[str]:
@@ -58,7 +58,7 @@ def _named_values(cell: Cell) -> dict[str, Any]:
     return values
 
 
-class _Values:
+class _DistinctValues:
     """The distinct values of one key among some cells: as resolved, as written, and with their dimension."""
 
     def __init__(self, cells: Cells, key: str) -> None:
@@ -76,7 +76,9 @@ class _Values:
         self._dims = dims[firsts].tolist()
 
     def matching(self, wanted: Any) -> Flags:
-        """The cells that were written with that value, or else have it, or else show something like it."""
+        """Return the cells that were written with this value, or else that resolve to it, or else that are
+        shown as it.
+        """
         text = show(wanted, 15)
         at_dim = {dim: scaled.resolve(wanted, dim) for dim in set(self._dims)}
         for is_match in (
@@ -98,7 +100,7 @@ class _Values:
 
 
 def _spellings(value: Any, written: Any) -> set[str]:
-    """A value as it is shown, without its file, and as its suite."""
+    """Return the ways to name a value: as it is shown, without its file, and as its suite."""
     return {
         show(value).lower(),
         str(value).rpartition(":")[2].lower(),

@@ -1,4 +1,4 @@
-"""All the settings of one optimizer in one grid: its sampled points, crossed with its listed values."""
+"""The settings of one optimizer in one grid of a sweep: its sampled points, crossed with its listed values."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from optimizer.engine.protocol import Method
-from optimizer.options import Formula, Options
+from optimizer.options import ComputedDefault, Options
 from optimizer.spaces.space import Space
 from orchestrator.plan.cells import Key
 from orchestrator.plan.column import decode, encode
@@ -46,17 +46,19 @@ class OptionDesign:
                 )
 
     def overrides(self, method: Method, space: Space, first: Options) -> dict[Key, pa.Array]:
-        """The columns in which rows differ from the first, whose options on this space are `first`.
+        """Return the columns in which rows differ from the first, whose options on this space are `first`.
 
-        They include any default that depends on an option which varies, as cmawm's α does on its population.
+        They include any default that depends on an option that varies, as cmawm's α does on its population.
         """
         columns = dict(self._columns)
         for option in method.options:
-            if option.name in self.first_resolved or not isinstance(formula := option.default, Formula):
+            if option.name in self.first_resolved or not isinstance(
+                formula := option.default, ComputedDefault
+            ):
                 continue
-            spy: Any = _ReadRecorder(first)
-            formula.compute(space, spy)
-            if any(("options", name) in columns for name in spy.read):
+            recorder: Any = _ReadRecorder(first)
+            formula.compute(space, recorder)
+            if any(("options", name) in columns for name in recorder.read):
                 varying = {
                     name: decode(texts) for (field, name), texts in columns.items() if field == "options"
                 }

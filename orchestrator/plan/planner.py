@@ -1,4 +1,6 @@
-"""From a request to a sweep, with everything checked before anything runs."""
+"""The planner's entry point: it turns a user's `Request` into a `Sweep`, with everything checked before
+anything runs.
+"""
 
 import functools
 import logging
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 
 
 def plan(request: Request) -> Sweep:
+    """Expand every grid into cells, and drop the repeats."""
     definition = request.definition()
     _check_size(definition)
     code: dict[str, Code] = dict(request.objects)
@@ -63,7 +66,7 @@ def _with_folders_apart(cells: Cells, code: dict[str, Code]) -> Cells:
 
 
 def _without_repeats(cells: Cells) -> Cells:
-    """Keep a cell that is reached twice in its first place, with its greatest number of trials and its first label."""
+    """Keep a repeated cell once, at its first position, with its greatest number of trials and its first label."""
     _, firsts, same = np.unique(cells.ids, return_index=True, return_inverse=True)
     if len(firsts) == len(cells):
         return cells
@@ -71,11 +74,11 @@ def _without_repeats(cells: Cells) -> Cells:
     named = least_in_each(same, labels == "")
     for label in dict.fromkeys(labels[(labels != "") & (labels != labels[named[same]])]):
         log.warning("some cells of the grid %r are in an earlier grid too, and keep that one's label", label)
-    fullest = least_in_each(same, -cells.trials)
+    with_most_trials = least_in_each(same, -cells.trials)
     for label in set(labels[named]) - {""}:
-        rows = fullest[(labels[named] == label) & (labels[fullest] != label)]
+        rows = with_most_trials[(labels[named] == label) & (labels[with_most_trials] != label)]
         cells = cells.updated(rows, functools.partial(replace, label=label))
-    return cells.take(fullest[np.argsort(firsts)])
+    return cells.take(with_most_trials[np.argsort(firsts)])
 
 
 def _check_size(definition: Definition) -> None:

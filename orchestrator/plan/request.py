@@ -1,4 +1,4 @@
-"""Reading a sweep file, laying flags over it, and saying where a bad value came from."""
+"""A user's request for a sweep: it reads the sweep file, applies the flags, and says where a bad value came from."""
 
 import codecs
 import tomllib
@@ -14,19 +14,22 @@ from orchestrator.plan.definition import Definition, Grid, normal_key
 from orchestrator.spelling import argument, argument_name
 from orchestrator.usercode.sources import Code
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _TABLES = ("options", "params")  # which flags override key by key
-_PASTED = {"“”‘’": 'use straight quotes (")', "\N{NO-BREAK SPACE}": "replace the no-break spaces"}
+_WORD_PROCESSOR_HINTS = {
+    "“”‘’": 'use straight quotes (")',
+    "\N{NO-BREAK SPACE}": "replace the no-break spaces",
+}
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. `flags` has the file's keys, and wins over it in every grid."""
+    """A sweep as the user asked for it. `flags` has the keys of a file, and overrides the file in every grid."""
 
     file: Path | None = None
     flags: dict[str, Any] = field(default_factory=dict)
@@ -39,6 +42,7 @@ class Request:
         return [self.file.absolute().parent, Path.cwd()] if self.file else [Path.cwd()]
 
     def definition(self) -> Definition:
+        """Return the checked definition, with the flags applied."""
         if self.file is None and self.table is None and "problem" not in self.flags:
             raise InputError(
                 f"give a sweep file or {argument('problem')}; `marginlab list` shows the problems"
@@ -52,7 +56,9 @@ class Request:
             raise InputError(f"{self.place(*error['loc'])}: {cause.removeprefix('Value error, ')}") from None
 
     def place(self, *path: str | int) -> str:
-        """A path such as ("grid", 0, "options", "alpha"), in the user's terms."""
+        """Return a path such as ("grid", 0, "options", "alpha") as the flag or the place in the file that it
+        came from.
+        """
         keys = [key for key in path if isinstance(key, str) and key != "grid"]
         if len(keys) > 1 and keys[0] in _TABLES and keys[1] in self.flags.get(keys[0], {}):
             return argument_name(keys[0], keys[1])
@@ -74,20 +80,22 @@ class Request:
         for grid in grids if isinstance(grids, list) else [grids]:
             if isinstance(grid, dict):
                 tables = {key: _get(grid, key, {}) for key in _TABLES}
-                laid_over = {
+                overridden = {
                     key: _overridden(own, for_grids.get(key, {})) if isinstance(own, dict) else own
                     for key, own in tables.items()
                 }
-                grid = _overridden(grid, for_grids | laid_over)
+                grid = _overridden(grid, for_grids | overridden)
             merged.append(grid)
         return _overridden(table, {"grid": merged})
 
 
 def split(values: list[str]) -> list[str]:
+    """Split the values of a repeated flag at their commas."""
     return [item.strip() for value in values for item in value.split(",")]
 
 
 def parse_settings(keyword: str, settings: list[str]) -> dict[str, list[str]]:
+    """Parse the `NAME=V1,V2` arguments of `--set` or `--param`."""
     table: dict[str, list[str]] = {}
     for setting in settings:
         key, _, values = setting.partition("=")
@@ -123,13 +131,15 @@ def _read(file: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     except (ValueError, RecursionError) as error:
-        hint = "".join(f"; {advice}" for marks, advice in _PASTED.items() if set(text) & set(marks))
+        hint = "".join(
+            f"; {advice}" for marks, advice in _WORD_PROCESSOR_HINTS.items() if set(text) & set(marks)
+        )
         raise InputError(f"{file} is not valid TOML: {error}{hint}") from None
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    # TOML starts with ASCII, which in UTF-16 has a zero beside it.
+    # TOML starts with an ASCII character, which in UTF-16 has a zero byte beside it.
     return {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")

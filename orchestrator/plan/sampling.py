@@ -1,4 +1,4 @@
-"""The values of an option: listed, or drawn from a range by a scrambled Sobol sequence."""
+"""The values that a grid gives an option: listed, or drawn from a range by a scrambled Sobol sequence."""
 
 import math
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ class Values(NamedTuple):
 
 
 def unit_points(names: list[str], count: int, seed: int) -> dict[str, Floats]:
-    """Each name's coordinates of points in the unit cube.
+    """Return points in the unit cube, as an array of coordinates for each name.
 
     A greater count extends the sequence, and the order of the names is irrelevant.
     """
@@ -40,7 +40,7 @@ def listed_values(written: list[Any], dim: int) -> Values:
 
 
 def drawn_values(span: Range, shares: Floats, dim: int) -> Values:
-    """The values at these shares of the range. They scale with N if both ends do so alike."""
+    """Return the values at these quantiles of the range. They scale with N if both ends do so alike."""
     low, high = _ends(span, dim)
     unscaled: list[str | None] = [None] * len(shares)
     if span.integer:
@@ -52,7 +52,7 @@ def drawn_values(span: Range, shares: Floats, dim: int) -> Values:
         return Values(_rounded(_between(low, high, shares, span.log)), unscaled)
     factors = _rounded(_between(first.factor, last.factor, shares, span.log))
     unit = scaled.Scaled(first.power, 1).text().removeprefix("1")
-    # The text is what counts, and it holds the power to six digits.
+    # Resolve from the power as the text has it, to six digits, so that the text gives the same value again.
     power = math.copysign(float(f"{abs(first.power):g}"), first.power)
     resolved: Any = scaled.Scaled(power, np.array(factors)).at(max(dim, 1))  # type: ignore[arg-type]
     return Values(

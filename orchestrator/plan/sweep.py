@@ -1,4 +1,4 @@
-"""A planned sweep."""
+"""`Sweep`, the result of planning, which the store keeps and every later stage reads."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,7 +37,7 @@ class Sweep:
 
     @property
     def title(self) -> str:
-        """What a user calls it: NAME, or NAME@NUMBER for an earlier version."""
+        """The name by which a user refers to this version: NAME, or NAME@NUMBER for an earlier one."""
         return self.name if self.earlier_version is None else f"{self.name}@{self.earlier_version}"
 
     @cached_property
@@ -61,4 +61,5 @@ class Sweep:
         return replace(self, definition=self.definition | {"experiment": name}) if name else self
 
     def code_for(self, cell: Cell) -> dict[str, Code]:
+        """Return the users' code that a cell needs, by name."""
         return {name: self.code[name] for name in (cell.problem, cell.optimizer) if name in self.code}

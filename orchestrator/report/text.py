@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from benchmarks.problems.problem import Family
-from optimizer.options import Formula
+from optimizer.options import ComputedDefault
 from orchestrator.analysis.results import SweepResults
 from orchestrator.analysis.rows import cell_rows
 from orchestrator.plan.cell import Cell
@@ -85,7 +85,7 @@ def date(seconds: float) -> str:
 
 
 def default_text(default: Any) -> str:
-    return default.text if isinstance(default, Formula) else show(default)
+    return default.text if isinstance(default, ComputedDefault) else show(default)
 
 
 def problem_table(families: Iterable[Family]) -> Table:

@@ -1,1 +1,1 @@
-"""Results on disk: the one source that resume, MLflow and the reports read. See docs/format.md."""
+"""The results folder on disk, which resuming, MLflow and the reports all read. docs/format.md has its format."""

@@ -1,7 +1,7 @@
-"""Adding parts to a dataset, and compacting the small ones.
+"""Adds Parquet files (*parts*) to one dataset of the results folder, and compacts the small ones.
 
-Each batch becomes a part at once, so a kill loses nothing that has arrived. Small parts collect in a
-subfolder of their own, which is then swapped atomically for one that holds their merged rows.
+Each batch of trials becomes a part at once, so a kill loses nothing that has arrived. Small parts collect in
+a subfolder of their own, which is then swapped atomically for one that holds their merged rows.
 """
 
 import shutil
@@ -18,7 +18,8 @@ from orchestrator.store.folder import Dataset, Folder
 LARGE_BYTES = 2**17
 _THRESHOLD_STEP_BYTES = 2**11  # for each large part so far
 _MAX_THRESHOLD_BYTES = 2**22
-# A large cluster sends parts faster than the driver can merge them. Its cores matter more than the count of files.
+# A large cluster sends parts faster than the driver can merge them, and busy cores matter more than few
+# files.
 _BUSY_SHARE = 0.1  # of the time so far, spent merging
 _MAX_THRESHOLD_WHEN_BUSY_BYTES = 2**19
 MERGE_AT = 64  # small parts
@@ -27,12 +28,12 @@ _MOST_IN_A_SUBFOLDER = 1000
 
 
 class Appender:
-    """Only the holder of the folder's lock may have one."""
+    """Writes the parts of one dataset. Only the holder of the folder's lock may have one."""
 
     def __init__(self, folder: Folder, dataset: Dataset) -> None:
         self._folder = folder
         self._root = folder.root / dataset
-        self._small: list[Path] = []  # the parts of the subfolder that is being filled with such
+        self._small: list[Path] = []  # the parts in the current subfolder for small ones
         self._large: list[Path] = []
         self._large_count = 0
         self._began = time.monotonic()
@@ -92,6 +93,7 @@ class Appender:
             self._large = []
 
     def _compact(self) -> None:
+        """Merge the small parts into one."""
         # If a part turns out to be damaged, they all stay as they are, and the next run repairs that.
         sources = self._small
         self._small = []

@@ -1,4 +1,4 @@
-"""Copies of the code and the small data files behind stored trials, each named by its digest."""
+"""The results folder's copies of the code and the small data files behind its trials, each named by its digest."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from orchestrator.usercode.sources import Code
 
 
 class CodeStore:
-    """Only the holder of the folder's lock may call the methods that save."""
+    """The subfolder `code`. Only the holder of the folder's lock may call the methods that change it."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
@@ -22,7 +22,7 @@ class CodeStore:
         return Code(**files.read_json(self._root / f"{key}.json"))
 
     def our_source(self, digest: str) -> dict[str, str]:
-        """What `provenance.our_source` gave when it had this digest. It is empty if that is lost."""
+        """Return the stored `provenance.our_source` that has this digest, or an empty dict if it is lost."""
         with self._folder.skipping_unreadable():
             return files.read_json(self._root / f"marginlab-{digest}.json")["files"]
         return {}
@@ -47,7 +47,9 @@ class CodeStore:
             files.write_atomically(self._file_path(digest), content, durable=True)
 
     def keep_only(self, code_keys: set[str], sources: set[str], digests: set[str]) -> None:
-        """Delete all but this code with its objects, these digests of our source, and the files with these digests."""
+        """Delete everything but the users' code, the records of our source and the files with these keys and
+        digests.
+        """
         for key in code_keys:
             with self._folder.skipping_unreadable():
                 digests = digests | {self.code(key).digest}

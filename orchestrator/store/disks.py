@@ -1,4 +1,6 @@
-"""The disk that a folder is on: whether it is remote, how its locks work, and how much room it has."""
+"""Facts about the disk that a results folder is on: whether it is remote, whether its locks work, and its
+free space.
+"""
 
 import shutil
 import tempfile
@@ -18,7 +20,7 @@ _LOCAL_LOCKS = {"localflock", "nolock", "local_lock=all", "local_lock=posix"}
 
 
 def free_bytes(folder: Path) -> int:
-    """The room for a folder, which need not exist yet."""
+    """Return the free space for a folder, which need not exist yet."""
     return shutil.disk_usage(next(place for place in (folder, *folder.parents) if place.exists())).free
 
 
@@ -32,12 +34,12 @@ def is_remote(folder: Path) -> bool:
 
 
 def lock_at(path: Path) -> Lock:
-    """A lock that holds across all the machines that see this path."""
+    """Return a lock that holds across all the machines that see this path."""
     return Lock(path, distrust_flock=is_remote(path))
 
 
 def has_byte_range_locks(folder: Path) -> bool:
-    """Whether the locks that SQLite takes in this folder work, and hold across machines."""
+    """Return whether the locks that SQLite takes in this folder work, and hold across machines."""
     mount = _mount_of(folder)
     if mount is not None and _LOCAL_LOCKS & set(mount.opts.split(",")):
         return False
@@ -57,5 +59,5 @@ def has_byte_range_locks(folder: Path) -> bool:
 
 def _mount_of(path: Path) -> Any:
     mounts = [mount for mount in psutil.disk_partitions(all=True) if path.is_relative_to(mount.mountpoint)]
-    # Of two at one place, the later hides the earlier.
+    # Of two mounts at one place, the later hides the earlier.
     return max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)

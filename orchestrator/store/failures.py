@@ -1,4 +1,4 @@
-"""The errors of trials that failed: a line of JSON for each, or before format 3 a file for each."""
+"""The stored errors of failed trials: a line of JSON for each, or before format 3 a file for each."""
 
 import contextlib
 import json
@@ -33,13 +33,14 @@ class Failures:
     errors: list[str]
 
     def without(self, stored: Index) -> "Failures":
+        """Return the failures of those trials that are not in `stored`."""
         if not self.errors:
             return self
         rows = np.flatnonzero(stored.count(Ranges(self.ids, self.trial, self.trial + 1)) == 0)
         return Failures(self.ids[rows], self.trial[rows], [self.errors[row] for row in rows])
 
     def among(self, cells: Cells) -> dict[int, dict[int, str]]:
-        """The errors by the cell's row and the trial's number, for the cells that have any."""
+        """Return the errors by the cell's row and the trial's number, for the cells that have any."""
         found: dict[int, dict[int, str]] = {}
         for row, position in zip(*(side.tolist() for side in join(cells.ids, self.ids)), strict=True):
             if self.trial[position] < cells.trials[row]:

@@ -1,4 +1,6 @@
-"""Single files: written whole or not at all, and refused clearly if damaged or too new."""
+"""Reads and writes the single files of a results folder: atomically, and with a clear error if one is damaged
+or too new.
+"""
 
 import contextlib
 import ctypes
@@ -24,7 +26,7 @@ _RENAME_EXCHANGE = 2
 
 
 class Unreadable(InputError):
-    pass
+    """A stored file is damaged, or has a newer format."""
 
 
 class Damaged(Unreadable):
@@ -39,13 +41,13 @@ class TooNew(Unreadable):
 
 
 def unfinished(path: Path) -> Path:
-    """A hidden path at which to write `path` before it gets its name. A glob for *.parquet skips it."""
+    """Return a hidden path at which to write `path` before it gets its name. A glob for *.parquet skips it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     return path.with_name(f"{UNFINISHED}{path.stem}-{os.getpid()}")
 
 
 def suspect_mark(path: Path) -> Path:
-    """An empty file that asks the next writer to check `path` in full."""
+    """Return the path of the empty file that asks the next writer to check `path` in full."""
     return path.with_name(f".suspect-{path.stem}")
 
 
@@ -115,7 +117,7 @@ def open_parquet(path: Path) -> Iterator[pq.ParquetFile]:
 
 @contextlib.contextmanager
 def _stale_as_missing() -> Iterator[None]:
-    """On NFS, a file that another machine has deleted gives the error ESTALE, even if it is open here."""
+    """Report NFS's error ESTALE, for an open file that another machine has deleted, as a missing file."""
     try:
         yield
     except OSError as error:
@@ -125,5 +127,6 @@ def _stale_as_missing() -> Iterator[None]:
 
 
 def read_parquet(path: Path, columns: list[str] | None = None) -> pa.Table:
+    """Read a stored file, without those of the columns that it lacks."""
     with open_parquet(path) as file:
-        return file.read(columns, use_threads=False)  # without those that it lacks
+        return file.read(columns, use_threads=False)

@@ -1,4 +1,4 @@
-"""A results folder, and where things lie in it. docs/format.md describes the layout."""
+"""The layout of a results folder, which docs/format.md describes, and its warnings about unreadable files."""
 
 import contextlib
 import logging
@@ -33,7 +33,7 @@ DATASETS: dict[TraceLevel, tuple[Dataset, ...]] = {
 
 
 def file_name(sweep_name: str) -> str:
-    """A safe name on disk for a sweep, whose own name may be any text."""
+    """Return a safe file name for a sweep, whose own name may be any text."""
     if re.fullmatch(r"[a-z0-9][a-z0-9_+-]{0,59}", sweep_name):
         return sweep_name
     readable = re.sub(r"[^a-z0-9]+", "-", sweep_name.lower()).strip("-")[:40] or "sweep"
@@ -41,6 +41,8 @@ def file_name(sweep_name: str) -> str:
 
 
 class Folder:
+    """The paths within a results folder. `reader` and `writer` handle its content."""
+
     def __init__(self, root: Path, is_read_only: bool = False) -> None:
         self._is_read_only = is_read_only
         self.root = root.expanduser().resolve()
@@ -52,7 +54,7 @@ class Folder:
         return self.live / cell_id / f"{trial}.parquet"
 
     def page_path(self, kind: str, sweep_name: str, detail: str = "") -> Path:
-        """The folder of a sweep's page under "reports" or "sensitivity". A `detail` sets further ones apart."""
+        """Return the folder of a sweep's page under "reports" or "sensitivity". A `detail` names a further page."""
         return self.root / kind / ".".join(map(file_name, filter(None, [sweep_name, detail])))
 
     def pages_of(self, sweep_name: str) -> list[Path]:
@@ -75,6 +77,7 @@ class Folder:
             self.report(error)
 
     def report(self, error: files.Unreadable) -> None:
+        """Warn once of an unreadable file, and mark a damaged one for the next writer to repair."""
         if isinstance(error, files.Damaged) and error.path.suffix == ".parquet" and not self._is_read_only:
             with contextlib.suppress(OSError):
                 files.suspect_mark(error.path).touch()

@@ -1,4 +1,4 @@
-"""Which trials of a sweep the store lacks, and which of their datasets."""
+"""Finds the trials of a sweep that the store lacks, and which of their datasets are missing. Only those are run."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,9 @@ BITS = {dataset: 1 << bit for bit, dataset in enumerate(DATASETS["full"])}
 
 
 class Gaps(NamedTuple):
-    """Runs of consecutive trials that lack the same datasets. Only those are written, so nothing is doubled."""
+    """Ranges of consecutive trials that lack the same datasets. Only those datasets are written, so no row is
+    doubled.
+    """
 
     row: Integers  # of the cell in its table
     first: Integers
@@ -31,7 +33,7 @@ class Gaps(NamedTuple):
         return Gaps(*(column[rows] for column in self))
 
     def split(self, count: int) -> tuple["Gaps", "Gaps"]:
-        """The first `count` trials, and the others."""
+        """Return the first `count` trials, and the others."""
         cut = np.clip(self.first + count - offsets_of(self.stop - self.first)[:-1], self.first, self.stop)
         return self._replace(stop=cut).take(self.first < cut), self._replace(first=cut).take(cut < self.stop)
 
@@ -41,6 +43,7 @@ class Gaps(NamedTuple):
 
 
 def find_gaps(store: Store, cells: Cells, trace: TraceLevel) -> Gaps:
+    """Return the trials of these cells that lack any dataset of this trace level."""
     wanted = Ranges.of_cells(cells)
     stored = [(dataset, store.index(dataset).find(wanted)) for dataset in DATASETS[trace]]
     # Format 1 had no improvements, and its trials do not run again for those alone.

@@ -1,4 +1,7 @@
-"""Where each stored trial of one dataset lies, as arrays that are read from its parts' footers."""
+"""An in-memory index of where each stored trial of one dataset lies, built from the footers of its Parquet files.
+
+`parts` explains *parts* and *spans*.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,7 +40,7 @@ class Ranges(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The stored stretches of some `Ranges`, in the order of those and then of the trials."""
+    """The stored pieces of some `Ranges`, in the order of the ranges and then of the trials."""
 
     owner: Integers  # the position of the range that it belongs to
     first: Integers
@@ -52,7 +55,7 @@ class Index:
     """A snapshot of a dataset. It gives each trial once, even if two parts hold it."""
 
     def __init__(self, folder: Folder, dataset: Dataset, earlier: "Index | None" = None) -> None:
-        """The footers that an `earlier` index has read are not read again."""
+        """Read the dataset's footers, except those that an `earlier` index has read and that have not changed."""
         known = {part.path: part for part in earlier.parts} if earlier else {}
         subfolders = sorted(parts.subfolders(folder.root / dataset))
         self.parts: list[Part] = [
@@ -69,7 +72,7 @@ class Index:
         self.first_row = rows_before[order] - rows_before[offsets_of(sizes)[self.part]]
         self._cell = np.ascontiguousarray(self.spans["cell"])
 
-        # A span counts from where its cell's earlier spans end.
+        # Where spans overlap, a span counts only from where its cell's earlier spans end.
         base = np.cumsum(np.append(False, self._cell[1:] != self._cell[:-1])[: len(spans)]) << _TRIAL_BITS
         reached = np.append(0, np.maximum.accumulate(base + self.spans["stop"]))[:-1]
         self._first_new = np.maximum(self.spans["first"], reached - base).astype(np.int32)
@@ -81,7 +84,7 @@ class Index:
         return Found(owner, first, stop, span).take(first < stop)
 
     def count(self, wanted: Ranges) -> Integers:
-        """How many trials of each range are stored."""
+        """Return how many trials of each range are stored."""
         found = self.find(wanted)
         return np.bincount(found.owner, found.stop - found.first, len(wanted.ids)).astype(np.int64)
 
@@ -92,13 +95,13 @@ class Index:
         return np.array([part.format for part in self.parts], np.int64)[self.part[found.span]]
 
     def is_whole(self, found: Found) -> Flags:
-        """Whether each stretch is all of its span."""
+        """Return whether each found piece is all of its span."""
         spans = self.spans[found.span]
         return (found.first == spans["first"]) & (found.stop == spans["stop"])
 
 
 def _parts_in(folder: Folder, subfolder: Path, known: dict[Path, Part]) -> list[Part]:
-    """The readable parts, without those that a merged one replaces."""
+    """Return a subfolder's readable parts, without those that a merged one replaces."""
     found = []
     reached = 0
     names = parts.names_in(subfolder)

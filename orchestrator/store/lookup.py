@@ -1,4 +1,4 @@
-"""Finding a stored trial by the id that a user gives."""
+"""Finds a stored trial by the id that a user gives, as in `marginlab replay`."""
 
 import re
 
@@ -10,7 +10,7 @@ from orchestrator.store.sweeps import find_cell
 
 
 def find_trial(folder: Folder, trial_id: str) -> tuple[Cell, int]:
-    """A trial's cell and number, whether or not a sweep still names that cell."""
+    """Return a trial's cell and number, whether or not a sweep still has that cell."""
     cell_id, number = parse_trial_id(folder, trial_id)
     found = find_cell(folder, cell_id)
     if cell := found[1] if found else older_cell(folder, cell_id):

@@ -1,8 +1,9 @@
-"""Copying another results folder's sweeps and trials into this one, which leaves the other as it is.
+"""`marginlab merge`: copies another results folder's sweeps and trials into this one, and leaves the other as
+it is.
 
-A cell that both folders have stays one cell only if its trials are known to be of one kind. Otherwise the
-incoming cell gets the next free revision, and so an id of its own. Code and records are written first and
-sweeps last, and what is there already is skipped, so the same merge finishes one that was killed.
+A cell that both folders have stays one cell only if its trials are known to come from the same computation.
+Otherwise the incoming cell gets the next free revision, and so an id of its own. Code and records are written
+first and sweeps last, and what is already there is skipped, so repeating a killed merge finishes it.
 """
 
 import shutil
@@ -38,7 +39,7 @@ class Merged(NamedTuple):
 
     versions: int
     trials: int
-    cells_apart: int  # that the folder has too, with other trials
+    cells_apart: int  # that the folder already has with different trials, and that were kept apart
 
 
 def merge(source: Folder, writer: Writer) -> Merged:
@@ -65,7 +66,7 @@ def merge(source: Folder, writer: Writer) -> Merged:
 
 
 def _cells_of(folder: Folder, sweeps: list[Sweep]) -> Cells:
-    """Each cell once, in the order of the ids. Formats 1 and 2 have cells that no sweep names."""
+    """Return each cell of a folder once, in the order of the ids. Formats 1 and 2 have cells that no sweep names."""
     named = np.concatenate([np.empty(0, np.uint64), *(sweep.cells.ids for sweep in sweeps)])
     older = np.array(older_cell_ids(folder), str)
     unnamed: list[Cell] = []
@@ -77,7 +78,7 @@ def _cells_of(folder: Folder, sweeps: list[Sweep]) -> Cells:
 
 
 def _with_free_ids(theirs: Store, ours: Store, incoming: Cells) -> Cells:
-    """The incoming cells, each at the first revision whose trials here, if any, are of its kind."""
+    """Return the incoming cells, each at the first revision that is unused here or has compatible trials."""
     records = Records(theirs), Records(ours)
     cells = incoming
     rows = np.flatnonzero(theirs.has_trials(cells.ids))
@@ -96,10 +97,10 @@ def _with_free_ids(theirs: Store, ours: Store, incoming: Cells) -> Cells:
 
 
 def _may_pool(stores: tuple[Store, Store], records: tuple[Records, Records], ids: tuple[Ids, Ids]) -> Flags:
-    """For pairs of an incoming cell and one of ours, whether their trials can stand together.
+    """Return for pairs of an incoming cell and one of ours whether their trials can be pooled.
 
-    They must have read the same files, and end alike in every trial that both have. To add further trials,
-    the same software must have made both.
+    They must have read the same files, and agree in every trial that both have. To add further trials, the
+    same software must have made both.
     """
     count = len(ids[0])
     (owner, incoming), (own_owner, own) = (
@@ -217,7 +218,9 @@ def _copy_failures(source: Folder, target: Folder, old_ids: Ids, new_ids: Ids) -
 
 
 def _renamed(sweep: Sweep, before: Cells, after: Cells) -> Sweep:
-    """The sweep with its cells' new ids, and without its tracking server, which nobody has named for this folder."""
+    """Return the sweep with its cells' new ids, and without its tracking server, which this folder's user did
+    not name.
+    """
     cells = sweep.cells
     wanted = after.ids[np.searchsorted(before.ids, cells.ids)]
     while len(rows := np.flatnonzero(cells.ids != wanted)):

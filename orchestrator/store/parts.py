@@ -30,6 +30,8 @@ _ROW_GROUP_BYTES = 2**21  # decoded; reading one trial decodes a whole row group
 
 
 class Part(NamedTuple):
+    """A part's path and what its footer says."""
+
     path: Path
     format: int
     spans: Spans
@@ -38,12 +40,12 @@ class Part(NamedTuple):
 
 
 def name_of(numbers: range) -> str:
-    """A part is named by the numbers of the batches that it holds; before format 3, by its trials'."""
+    """Return the name of a part that holds the batches with these numbers, or before format 3 these trials."""
     return f"{numbers[0]:06d}-{numbers[-1]:06d}.parquet"
 
 
 def numbers_in(name: str) -> range:
-    """The inverse of `name_of`. It is empty for any other file."""
+    """Return the numbers in a part's name, or an empty range for any other file."""
     match = _NAME.fullmatch(name)
     return range(int(match[1]), int(match[2]) + 1) if match else range(0)
 
@@ -86,7 +88,7 @@ def read_footer(path: Path, known: Part | None = None) -> Part:
 
 
 def spans_in(file: pq.ParquetFile, path: Path) -> Spans:
-    """Raises a ValueError if the footer is not sound."""
+    """Return the spans in a part's footer, or raise a ValueError if that is damaged."""
     metadata = file.metadata.metadata
     if int(metadata[files.FORMAT_KEY]) < 3:
         trials = numbers_in(path.name)
@@ -99,7 +101,7 @@ def spans_in(file: pq.ParquetFile, path: Path) -> Spans:
 
 
 def spans_of(cell_ids: Sequence[str], trials: Sequence[int], rows: Sequence[int]) -> Spans:
-    """The spans of a table that has so many rows for each of these trials, in this order."""
+    """Return the spans of a table that has so many rows for each of these trials, in this order."""
     cell = id_numbers(cell_ids)
     trial = np.array(trials)
     starts = np.flatnonzero(np.append(True, (cell[1:] != cell[:-1]) | (np.diff(trial) != 1)))
@@ -149,7 +151,7 @@ def _trace_encodings(schema: pa.Schema) -> Iterator[tuple[str, str]]:
 
 
 def encode(table: pa.Table, spans: Spans | None = None) -> bytes:
-    """A table as the bytes of a Parquet file. Only a part of a trial's dataset needs `spans`."""
+    """Return a table as the bytes of a Parquet file. Only a part of a trial's dataset needs `spans`."""
     sink = pa.BufferOutputStream()
     with PartWriter(sink, table.schema) as writer:
         writer.write_rows(table)

@@ -1,4 +1,7 @@
-"""Reading trials, traces and failures from a results folder. It is safe while a sweep is writing."""
+"""Reads trials, traces and failures from a results folder, which is safe while a sweep is writing to it.
+
+Each dataset is a set of Parquet files called *parts*, and its `index` says which trials each one holds.
+"""
 
 import functools
 import threading
@@ -50,18 +53,18 @@ class Store:
             return self._indexes[dataset]
 
     def count(self, dataset: Dataset, cells: Cells) -> Integers:
-        """How many of each cell's trials the dataset holds."""
+        """Return how many of each cell's trials the dataset holds."""
         return self.index(dataset).count(Ranges.of_cells(cells))
 
     def has(self, dataset: Dataset, cell_id: str, trial: int) -> bool:
         return bool(self.index(dataset).count(Ranges.one(cell_id, range(trial, trial + 1)))[0])
 
     def has_trials(self, ids: Ids) -> Flags:
-        """Whether anything of each cell's trials is stored, whatever their numbers."""
+        """Return for each cell whether any dataset has any of its trials."""
         return np.any([self.index(dataset).has_any(ids) for dataset in DATASETS["full"]], axis=0)
 
     def bytes_of(self, wanted: Ranges) -> int:
-        """About how much of the disk these trials take, as their share of the rows of each part."""
+        """Estimate the disk space of these trials from their share of each part's rows."""
         total = 0.0
         for index in map(self.index, DATASETS["full"]):
             found = index.find(wanted)
@@ -104,7 +107,7 @@ class Store:
                 yield rest.owner[owner], table
 
     def trials(self, wanted: Ranges, columns: list[str] | None = None) -> Piece:
-        """The outcomes of these trials, in order."""
+        """Return the outcomes of these trials, in order."""
         names = columns or tables.TRIALS.names
         pieces = [
             (np.empty(0, np.int64), tables.TRIALS.empty_table()),
@@ -119,12 +122,12 @@ class Store:
         return self.trials(Ranges.of_cell(cell), columns)[1]
 
     def trace(self, cell_id: str, trial: int, dataset: Dataset = Dataset.TRACES) -> pa.Table | None:
-        """One trial's trace, or None if it is not stored or has no row."""
+        """Return one trial's trace, or None if it is not stored or has no row."""
         pieces = list(self.read(dataset, Ranges.one(cell_id, range(trial, trial + 1))))
         return tables.without_other_cells_columns(pieces[0][1]) if pieces else None
 
     def own_traces(self, cells: Cells) -> tuple[str, ...]:
-        """The names of these cells' own traces, and of any others' that share a part with them."""
+        """Return the names of these cells' own traces, and of any other cell's that shares a part with them."""
         index = self.index(Dataset.TRACES)
         if not any(tables.own_columns(part.columns) for part in index.parts):
             return ()
@@ -134,7 +137,7 @@ class Store:
         )
 
     def own_files(self, dataset: Dataset, wanted: Ranges) -> list[tuple[range, Path | None]]:
-        """The stored stretches of one range, each with its part's path if that holds nothing else."""
+        """Return the stored pieces of one range, each with its part's path if that holds nothing else."""
         index = self.index(dataset)
         found = index.find(wanted)
         parts = [index.parts[part] for part in index.part[found.span]]
@@ -146,7 +149,7 @@ class Store:
         ]
 
     def live_traces(self, cell_id: str) -> Iterator[tuple[int, pa.Table]]:
-        """The traces so far of a cell's running trials, with their numbers."""
+        """Yield the number and the trace so far of each running trial of a cell."""
         for path in sorted((self.folder.live / cell_id).glob("[!.]*.parquet")):
             with self.folder.skipping_unreadable():
                 yield int(path.stem), files.read_parquet(path)

@@ -1,7 +1,7 @@
-"""What made each stored cell's trials: a log in which the latest entry for a cell holds.
+"""The store's log of the code and the software that made each cell's trials. A cell's latest entry holds.
 
-Many cells share one `Origin`, so it is decoded and judged once for all of them. Formats 1 and 2 had
-a JSON file for each cell, and those count as the oldest entries.
+Many cells share one `Origin`, so it is decoded and checked once for all of them. Formats 1 and 2 had a JSON
+file for each cell, and those count as the oldest entries.
 """
 
 import json
@@ -35,7 +35,7 @@ _SCHEMA = pa.schema(
 
 @dataclass(frozen=True)
 class Origin:
-    """All that stands behind a cell's trials, apart from the words in which it was asked for."""
+    """The users' code and the provenance behind a cell's trials."""
 
     problem: str
     optimizer: str
@@ -63,7 +63,7 @@ class Origin:
         return cls(**fields | {"provenance": fields["provenance"] and Provenance(**fields["provenance"])})
 
     def applied_to(self, cell: Cell) -> Cell:
-        """That cell under the id that it has when it is of this origin."""
+        """Return the cell with this origin's code and revision, and so with the id that it was stored under."""
         return replace(
             cell, problem_code=self.problem_code, optimizer_code=self.optimizer_code, revision=self.revision
         )
@@ -94,13 +94,13 @@ class Records:
         self._last_time = int(times.max(initial=0))
 
     def origin_codes(self, ids: Ids) -> Integers:
-        """For each of these cells the position of its origin, or -1 if it has no record."""
+        """Return for each of these cells the position of its origin, or -1 if it has no record."""
         rows = np.searchsorted(self.ids, ids)
         is_known = rows < np.searchsorted(self.ids, ids, "right")
         return np.append(self.origin, -1)[np.where(is_known, rows, -1)]
 
     def encode(self, ids: Ids, descriptions: Ids, codes: Integers, origins: Sequence[Origin]) -> bytes:
-        """A part with a new entry for each cell, whose origin is `origins[code]`."""
+        """Return a part with a new entry for each cell, whose origin is `origins[code]`."""
         self._last_time = max(time.time_ns(), self._last_time + 1)  # even if the clock was set back
         texts = pa.DictionaryArray.from_arrays(
             codes.astype(np.int32), [origin.to_json() for origin in origins]
@@ -124,7 +124,7 @@ def forget_records(store: Store, ids: Ids) -> None:
 
 
 def older_cell_ids(folder: Folder) -> list[str]:
-    """The cells that were begun in format 1 or 2."""
+    """Return the ids of the cells that were begun in format 1 or 2."""
     return [path.stem for path in (folder.root / "cells").glob("[0-9a-f]" * 16 + ".json")]
 
 

@@ -1,6 +1,6 @@
-"""Removing versions of sweeps from a results folder, with all that only they use.
+"""`marginlab remove`: deletes versions of sweeps from a results folder, with all that no other version uses.
 
-A version's own file goes last. So after a kill it is still listed, perhaps with trials missing, and the
+A version's own file is deleted last. So after a kill it is still listed, perhaps with trials missing, and the
 same command finishes the work.
 """
 
@@ -31,6 +31,8 @@ _NO_IDS: Ids = np.empty(0, np.uint64)
 
 @dataclass(frozen=True)
 class Removal:
+    """What is to be removed, and what stays."""
+
     versions: list[StoredSweep]
     kept: list[StoredSweep]
     trials: Ranges  # that no kept version uses, in the order of the ids; each reaches to its cell's end
@@ -43,7 +45,7 @@ class Removal:
 
 
 def plan_removal(store: Store, titles: Sequence[str]) -> Removal:
-    """Find what goes with these sweeps. NAME stands for all its versions, and NAME@NUMBER for one."""
+    """Find what removing these sweeps deletes. NAME stands for all its versions, and NAME@NUMBER for one."""
     folder = store.folder
     every = sweeps.all_versions(folder)
     named = set()
@@ -60,8 +62,8 @@ def plan_removal(store: Store, titles: Sequence[str]) -> Removal:
 
     # Formats 1 and 2 kept no earlier versions, but they kept the trials of those.
     records = Records(store)
-    words = np.concatenate([_NO_IDS, *(cells.descriptions for cells in freed)])
-    alike = records.ids[np.isin(records.descriptions, words)] if kept else records.ids
+    descriptions = np.concatenate([_NO_IDS, *(cells.descriptions for cells in freed)])
+    alike = records.ids[np.isin(records.descriptions, descriptions)] if kept else records.ids
     ids = np.unique(np.concatenate([alike, *(cells.ids for cells in freed)]))
     first = np.zeros(len(ids), np.int64)
     for cells in used:
@@ -73,12 +75,12 @@ def plan_removal(store: Store, titles: Sequence[str]) -> Removal:
 def remove(store: Store, removal: Removal) -> None:
     """Carry a removal out. The caller holds the folder's lock, and has repaired the folder."""
     folder = store.folder
-    doomed = removal.trials
+    unused = removal.trials
     for dataset in DATASETS["full"]:
         for part in store.index(dataset).parts:
-            _prune(part, doomed)
-    failures.forget(folder, doomed)
-    gone = doomed.ids[doomed.first == 0]
+            _prune(part, unused)
+    failures.forget(folder, unused)
+    gone = unused.ids[unused.first == 0]
     forget_records(store, gone)
     store.refresh()
     _remove_unused_code(store)
@@ -94,11 +96,12 @@ def remove(store: Store, removal: Removal) -> None:
     sweeps.delete_versions(folder, removal.versions, removal.kept)
 
 
-def _prune(part: Part, doomed: Ranges) -> None:
+def _prune(part: Part, unused: Ranges) -> None:
+    """Delete a part, or rewrite it without the unused trials."""
     spans = part.spans
     stop: Integers = spans["stop"].astype(np.int64)
-    rows, positions = join(spans["cell"], doomed.ids)
-    stop[rows] = np.clip(doomed.first[positions], spans["first"][rows], stop[rows])
+    rows, positions = join(spans["cell"], unused.ids)
+    stop[rows] = np.clip(unused.first[positions], spans["first"][rows], stop[rows])
     counts = stop - spans["first"]
     if not counts.any():
         part.path.unlink()

@@ -1,4 +1,4 @@
-"""Clearing away what a kill or a damaged file has left in a results folder."""
+"""Repairs a results folder before a run, after a kill or after damage to a file."""
 
 import logging
 import os

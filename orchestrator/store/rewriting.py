@@ -1,4 +1,4 @@
-"""Copying some of a part's trials into a new part, perhaps under other cell ids."""
+"""Copies some trials of a stored Parquet file (a part) into a new one, for `merging` and `removal`."""
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +14,9 @@ _TRIAL_BITS = 32
 
 
 def selected(part: Part, span: Integers, trial: Integers, ids: Ids) -> bytes:
-    """A part of the same format with only some trials.
+    """Return the bytes of a part of the same format that has only some trials, perhaps under other cell ids.
 
-    Each is given by its span's position in the part, its number, and the id that its cell is to have.
+    Each trial is given by its span's position in the part, its number, and the id that its cell is to have.
     They must be in the part's order. Before format 3 a part's path says what it holds, so there they must
     also be consecutive.
     """

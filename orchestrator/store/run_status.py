@@ -1,4 +1,4 @@
-"""The file in which a running command says how far it is."""
+"""The file in which a running command reports its progress, for `marginlab status`."""
 
 import contextlib
 import dataclasses
@@ -16,13 +16,15 @@ class RunStatus:
     total: int | None = None  # of trials, or of cells that go to MLflow
     done: int = 0  # with those that failed
     failed: int = 0
-    rate: float | None = None  # in a second
+    rate: float | None = None  # per second
     busy_cores: int = 0
     cores: int = 0
 
     @staticmethod
     def load(folder: Folder) -> "RunStatus | None":
-        """The latest status. A killed run leaves its own behind, until the next command takes the folder's lock."""
+        """Return the latest status. A killed run leaves its own behind until the next command takes the
+        folder's lock.
+        """
         with contextlib.suppress(OSError, files.Unreadable, TypeError):
             return RunStatus(**files.read_json(_path(folder)))
         return None

@@ -26,15 +26,8 @@ from orchestrator.store.folder import Folder, file_name
 from orchestrator.usercode.contents import short_hash
 from orchestrator.usercode.sources import Code
 
-_OWN_KEYS = (
-    "number",
-    "created",
-    "started",
-    "plan",
-    "templates",
-    "fingerprint",
-    "is_interim",
-)  # `Sweep` has the rest
+# The other keys of a version's file are fields of `Sweep`.
+_OWN_KEYS = ("number", "created", "started", "plan", "templates", "fingerprint", "is_interim")
 
 
 @dataclass(frozen=True)
@@ -113,9 +106,9 @@ class StoredSweep:
 
 
 def save_sweep(folder: Folder, sweep: Sweep, is_interim: bool = False) -> None:
-    """Make this the latest version of its name. The caller holds the folder's lock.
+    """Save a sweep as the latest version of its name. The caller holds the folder's lock.
 
-    An interim version, such as a round of a race, gives way to any that has the same cells and more trials.
+    An interim version, such as a round of `tune`, is replaced by any that has the same cells and more trials.
     """
     content = _content(folder, sweep, time.time()) | {"is_interim": is_interim}
     with folder.skipping_unreadable():
@@ -151,16 +144,16 @@ def import_version(folder: Folder, sweep: Sweep, source: StoredSweep) -> bool:
     return True
 
 
-def delete_versions(folder: Folder, doomed: list[StoredSweep], kept: list[StoredSweep]) -> None:
+def delete_versions(folder: Folder, removed: list[StoredSweep], kept: list[StoredSweep]) -> None:
     """Delete versions, and the tables that no `kept` one uses. A name's last remaining version becomes its latest."""
-    for version in sorted(doomed, key=lambda version: version.is_latest):
+    for version in sorted(removed, key=lambda version: version.is_latest):
         earlier = _earlier_path(folder, version.name, version.number)
         earlier.unlink(missing_ok=True)  # of the latest version, a kill may have left a copy
-        heirs = [other for other in kept if other.name == version.name]
-        if version.is_latest and heirs:
-            heir = max(heirs, key=lambda other: other.content["started"])
-            files.write_json(version.path, heir.content | {"number": heir.number}, durable=True)
-            heir.path.unlink()
+        remaining = [other for other in kept if other.name == version.name]
+        if version.is_latest and remaining:
+            successor = max(remaining, key=lambda other: other.content["started"])
+            files.write_json(version.path, successor.content | {"number": successor.number}, durable=True)
+            successor.path.unlink()
         elif version.is_latest:
             shutil.rmtree(earlier.parent, ignore_errors=True)
             version.path.unlink()
@@ -171,12 +164,12 @@ def delete_versions(folder: Folder, doomed: list[StoredSweep], kept: list[Stored
 
 
 def stored_sweeps(folder: Folder) -> list[StoredSweep]:
-    """The latest version of each sweep, with the one that ran last first."""
+    """Return the latest version of each sweep, with the one that ran last first."""
     return _read_all(folder, "[!.]*.json")
 
 
 def all_versions(folder: Folder, stem: str = "[!.]*") -> list[StoredSweep]:
-    """Every version of the sweeps whose file names match, with the one that ran last first."""
+    """Return every version of the sweeps whose file names match, with the one that ran last first."""
     # A kill may have left a copy of the latest version among the earlier ones.
     found = [*_read_all(folder, f"{stem}/*.json"), *_read_all(folder, f"{stem}.json")]
     unique = {version.title: version for version in found}
@@ -188,7 +181,7 @@ def versions_of(folder: Folder, name: str) -> list[StoredSweep]:
 
 
 def find_version(folder: Folder, title: str) -> StoredSweep:
-    """The latest version of the sweep NAME, in any letter case, or the version NAME@NUMBER."""
+    """Return the latest version of the sweep NAME, in any letter case, or the version NAME@NUMBER."""
     if _path(folder, title).exists():
         return StoredSweep.read(folder, _path(folder, title))
     stored = stored_sweeps(folder)
@@ -210,7 +203,7 @@ def find_version(folder: Folder, title: str) -> StoredSweep:
 
 
 def load_sweep(folder: Folder, title: str | None = None) -> Sweep:
-    """The sweep that `find_version` finds, or without a title the latest."""
+    """Load the sweep that `find_version` finds, or without a title the latest."""
     if title is not None:
         return find_version(folder, title).load()
     for sweep in loaded(stored_sweeps(folder)):
@@ -219,7 +212,10 @@ def load_sweep(folder: Folder, title: str | None = None) -> Sweep:
 
 
 def find_cell(folder: Folder, cell_id: str, first_in: str = "") -> tuple[Sweep, Cell] | None:
-    """A cell, and the latest version of a sweep that has it, preferably in the experiment of that `file_name`."""
+    """Return the latest version of a sweep that has a cell, and that cell.
+
+    Sweeps come first if `first_in` is the `file_name` of their experiment.
+    """
     stored = sorted(all_versions(folder), key=lambda version: not version.is_latest)
     for sweep in loaded(sorted(stored, key=lambda sweep: file_name(sweep.experiment) != first_in)):
         for row in np.flatnonzero(sweep.cells.ids == id_numbers([cell_id])):
@@ -243,7 +239,7 @@ def _read_all(folder: Folder, pattern: str) -> list[StoredSweep]:
 
 
 def loaded(stored: list[StoredSweep]) -> Iterator[Sweep]:
-    """Those of the sweeps whose cells can be read."""
+    """Load each of these sweeps, and skip those that cannot be read."""
     for sweep in stored:
         with sweep.folder.skipping_unreadable():
             yield sweep.load()
@@ -269,7 +265,7 @@ def _archive(latest: StoredSweep) -> None:
 
 
 def _next_number(folder: Folder, name: str) -> int:
-    """One more than any earlier version has."""
+    """Return one more than the greatest number of an earlier version."""
     stems = (path.stem for path in _path(folder, name).with_suffix("").glob("*.json"))
     return max(map(int, filter(str.isdigit, stems)), default=0) + 1
 
@@ -279,7 +275,7 @@ def _no_sweep(folder: Folder) -> InputError:
 
 
 def _fingerprint(cells: Cells) -> str:
-    """A digest that is equal for versions with the same trials."""
+    """Return a digest that is equal for versions with the same trials."""
     return short_hash(cells.ids.tobytes() + cells.trials.tobytes())
 
 

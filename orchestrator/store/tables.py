@@ -54,11 +54,11 @@ OUTCOME = [name for name, (_, owner) in _TRIAL_COLUMNS.items() if owner == "outc
 REPRODUCIBLE = [name for name in OUTCOME if name != "seconds"]  # a trial that runs again gives these again
 
 _PER_VARIABLE = pa.list_(pa.field("element", pa.float32(), nullable=False))
-_OF_A_ROW = [("cell_id", pa.string()), ("trial", pa.int64()), ("evaluations", pa.int64())]
+_KEY_COLUMNS = [("cell_id", pa.string()), ("trial", pa.int64()), ("evaluations", pa.int64())]
 _IN_FORMAT_1 = 4  # of the scalars; later ones come last, so that no column changes its place
 TRACES = pa.schema(
     [
-        *_OF_A_ROW,
+        *_KEY_COLUMNS,
         *((name, pa.float64()) for name in SCALARS[1:_IN_FORMAT_1]),
         ("distance", _PER_VARIABLE),
         ("std", _PER_VARIABLE),
@@ -68,7 +68,7 @@ TRACES = pa.schema(
     ]
 )
 _TRACE_COLUMNS = frozenset(TRACES.names)
-IMPROVEMENTS = pa.schema([*_OF_A_ROW, ("f_best", pa.float64())])
+IMPROVEMENTS = pa.schema([*_KEY_COLUMNS, ("f_best", pa.float64())])
 
 _TRACES_AT_A_TIME = 64  # so that their rows stay in the processor's cache
 
@@ -146,8 +146,8 @@ def _alike_traces(trials: Sequence[Traced], kinds: str) -> pa.Table:
     columns["evaluations"] = joined.evaluations
     for name, values in (("distance", joined.distance), ("std", joined.std)):
         offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
-        columns[name] = pa.ListArray.from_arrays(offsets, _single(values).ravel(), _PER_VARIABLE)
-    columns["p_succ"] = _single(columns["p_succ"])
+        columns[name] = pa.ListArray.from_arrays(offsets, _as_float32(values).ravel(), _PER_VARIABLE)
+    columns["p_succ"] = _as_float32(columns["p_succ"])
     columns |= {name: np.ascontiguousarray(values) for name, values in joined.own.items()}
     return pa.table(columns | _summaries(joined, kinds), traces_schema(joined.own_names))
 
@@ -158,7 +158,7 @@ def traces_schema(own_names: tuple[str, ...]) -> pa.Schema:
 
 
 def _keys(trials: Sequence[Finished] | Sequence[Traced], counts: list[int]) -> dict[str, Any]:
-    """The columns `cell_id` and `trial`, with so many rows for each trial."""
+    """Return the columns `cell_id` and `trial`, with so many rows for each trial."""
     owner = np.repeat(np.arange(len(trials), dtype=np.int32), counts)
     return {
         "cell_id": pa.array([own.cell.id for own in trials]).take(owner),
@@ -171,16 +171,16 @@ def _spans(trials: Sequence[Finished] | Sequence[Traced], counts: list[int]) -> 
 
 
 def _summaries(trace: Trace, kinds: str) -> dict[str, Any]:
-    return {name: _single(values) for name, values in trace.summaries(kinds).items()}
+    return {name: _as_float32(values) for name, values in trace.summaries(kinds).items()}
 
 
-def _single(values: Floats) -> Any:
+def _as_float32(values: Floats) -> Any:
     with np.errstate(over="ignore"):
         return values.astype(np.float32)
 
 
 def conformed(table: pa.Table, columns: list[str]) -> pa.Table:
-    """These columns of a table of trials of any format. Those that it lacks are null."""
+    """Return these columns of a table of trials of any format, with nulls for those that it lacks."""
     schema = pa.schema([TRIALS.field(name) for name in columns])
     present = set(table.column_names)
     return pa.table(
@@ -189,7 +189,7 @@ def conformed(table: pa.Table, columns: list[str]) -> pa.Table:
 
 
 def conformed_traces(table: pa.Table, kinds: str) -> pa.Table:
-    """A table of one cell's traces of any format, with all of today's columns and then its own."""
+    """Return one cell's traces of any format with all the current columns, followed by its own."""
     columns = {name: table[name] for name in table.column_names}
     if SUMMARIES[0] not in columns:
         columns |= _summaries(as_trace(table), kinds)
@@ -207,17 +207,17 @@ def without_other_cells_columns(traces: pa.Table) -> pa.Table:
 
 
 def own_columns(names: Iterable[str]) -> tuple[str, ...]:
-    """Those of a trace's columns that an optimizer has added."""
+    """Return those of a trace's columns that an optimizer has added."""
     return tuple(name for name in names if name not in _TRACE_COLUMNS)
 
 
 def series(table: pa.Table, name: str) -> Floats:
-    """A column of a trace, which is NaN if the file is older than that column."""
+    """Return a column of a trace, or NaN if the file is older than that column."""
     return table[name].to_numpy() if name in table.column_names else np.full(len(table), np.nan)
 
 
 def as_trace(table: pa.Table) -> Trace:
-    """The inverse of `traces_table`, for the rows of one cell."""
+    """Convert the rows of one cell back to a `Trace`."""
     scalars = [series(table, name) for name in SCALARS]
     blocks = [
         table[name].combine_chunks().flatten().to_numpy().reshape(len(table), -1)

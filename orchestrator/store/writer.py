@@ -1,4 +1,4 @@
-"""Changing a results folder. One process at a time may, and it holds the folder's lock."""
+"""Writes to a results folder. Only one process at a time may do so, and it holds the folder's lock."""
 
 import contextlib
 import logging
@@ -64,6 +64,8 @@ class _StreamedTrace:
 
 
 class Writer:
+    """Adds parts and full traces to a folder's datasets. `locked` makes one."""
+
     def __init__(self, folder: Folder, lock: Lock) -> None:
         self.folder = folder
         self._lock = lock

@@ -1,1 +1,1 @@
-"""Users' problems and optimizers: finding their code, running it, and seeing what it depends on."""
+"""Handles users' own problems and optimizers: it finds their code, runs it, and records what it depends on."""

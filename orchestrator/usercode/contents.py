@@ -1,4 +1,4 @@
-"""Which files are a user's, and a digest of what each means."""
+"""Tells a user's files from installed ones, and computes the digests by which a change to one is noticed."""
 
 import ast
 import functools
@@ -21,12 +21,10 @@ _LIBRARY_FOLDERS = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
 
 @functools.cache
 def is_installed(path: str) -> bool:
-    """Whether it is Python's, ours or an installed library's."""
+    """Return whether a path belongs to Python, to marginlab or to an installed library."""
     real = os.path.realpath(path)
-    return f"{real}{os.sep}".startswith(_LIBRARY_FOLDERS) or not {
-        "site-packages",
-        "dist-packages",
-    }.isdisjoint(Path(real).parts)
+    is_among_packages = not {"site-packages", "dist-packages"}.isdisjoint(Path(real).parts)
+    return is_among_packages or f"{real}{os.sep}".startswith(_LIBRARY_FOLDERS)
 
 
 def short_hash(content: bytes) -> str:
@@ -34,8 +32,10 @@ def short_hash(content: bytes) -> str:
 
 
 @functools.lru_cache(1024)
-def meaning(source: str | bytes) -> str:
-    """The same for Python code that differs in comments, layout and docstrings that it does not read."""
+def ast_digest(source: str | bytes) -> str:
+    """Return a digest of Python code that ignores its comments, its layout and the docstrings that it does
+    not read.
+    """
     try:
         tree = ast.parse(source)
     except (SyntaxError, ValueError):
@@ -56,10 +56,11 @@ def without_docstrings(tree: ast.Module) -> ast.Module:
 
 
 def content_digest(path: str, content: bytes) -> str:
-    return meaning(content) if path.endswith(".py") else short_hash(content)
+    return ast_digest(content) if path.endswith(".py") else short_hash(content)
 
 
 def file_digest(path: str) -> str:
+    """Return the digest of a file's content, or of the list of names for a path such as "data/*.csv"."""
     file = Path(path)
     if file.stem == LISTING:
         names = sorted(found.name for found in file.parent.glob(f"[!.]*{file.suffix}"))
@@ -69,7 +70,7 @@ def file_digest(path: str) -> str:
 
 
 def file_state(path: str) -> tuple[int, ...] | None:
-    """It changes when the file is written. None unless it is a regular file that can be read."""
+    """Return a value that changes when a file is written, or None unless it is a readable regular file."""
     try:
         status = os.stat(path)  # noqa: PTH116 (once for each read)
     except (OSError, ValueError):
@@ -83,7 +84,7 @@ def _digest_at(path: str, state: tuple[int, ...]) -> str:
     try:
         with Path(path).open("rb") as stream:
             return (
-                meaning(stream.read())
+                ast_digest(stream.read())
                 if path.endswith(".py")
                 else hashlib.file_digest(stream, "sha256").hexdigest()[:16]
             )

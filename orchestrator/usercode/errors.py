@@ -1,4 +1,4 @@
-"""What a user's code raises, as one line that says where."""
+"""Turns an exception from a user's code into one line that names the user's file and line."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ _loaded: set[str] = set()
 
 
 def remember_source(file: str, source: str) -> CodeType:
-    """Compile it, and have tracebacks quote it and not what the file holds by then."""
+    """Compile a user's source, and have tracebacks quote this text even if the file changes later."""
     _loaded.add(file)
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
     return _compiled(file, source)
@@ -29,7 +29,7 @@ def _compiled(file: str, source: str) -> CodeType:
 
 @contextlib.contextmanager
 def users_errors(doing: str) -> Iterator[None]:
-    """Turn whatever a user's code raises into a message, and keep what it prints out of our data."""
+    """Turn whatever a user's code raises into an `InputError`, and send what it prints to standard error."""
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield
@@ -38,7 +38,7 @@ def users_errors(doing: str) -> Iterator[None]:
 
 
 def describe_error(error: BaseException) -> str:
-    """One line, with the last place in the user's own code that the error passed through."""
+    """Return an error as one line, with the last place in the user's own code that it passed through."""
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

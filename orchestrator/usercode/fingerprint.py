@@ -1,4 +1,8 @@
-"""A digest of live objects: of what they hold and what their functions do, not of where they were written."""
+"""Computes a digest of a problem or an optimizer that was passed to `orchestrator.run` as a live object.
+
+The digest becomes part of a cell's id. It covers the object's data and its functions' bytecode, and not where
+they were written. A pickle would not do, since its bytes differ between processes.
+"""
 
 import copyreg
 import dis
@@ -17,7 +21,7 @@ from optimizer.compiler.capturing import names_in
 from orchestrator.usercode.contents import is_installed
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
-_NO_EFFECT = {
+_IGNORED_MEMBERS = {
     "__doc__",
     "__dict__",
     "__weakref__",
@@ -31,28 +35,29 @@ _CACHED = type(functools.cache(abs))
 
 
 class Fingerprint:
-    """Raises if it meets what cannot be pickled."""
+    """The `digest` of an object graph, and the user's `modules` in it. It raises for what cannot be pickled."""
 
     def __init__(self, value: Any) -> None:
         self.modules: set[ModuleType] = set()  # the user's own that it reached
         self._hash = hashlib.sha256()
-        self._met: dict[int, tuple[int, Any]] = {}  # each is kept, or its id could be used again
+        self._visited: dict[int, tuple[int, Any]] = {}  # holds each object, so that its id is not reused
         self._add(value)
         self.digest = self._hash.hexdigest()[:16]
 
     def _add(self, value: Any) -> None:
         if type(value) in _PLAIN:
             self._hash.update(marshal.dumps(value, 2))
-        elif id(value) in self._met:
-            self._add(f"again {self._met[id(value)][0]}")
+        elif id(value) in self._visited:
+            self._add(f"again {self._visited[id(value)][0]}")
         else:
             if not isinstance(value, tuple | frozenset | CodeType | np.generic | np.dtype):
-                self._met[id(value)] = len(self._met), value
+                self._visited[id(value)] = len(self._visited), value
             for part in self._parts(value):
                 self._add(part)
             self._hash.update(b")")
 
     def _parts(self, value: Any) -> Iterator[Any]:
+        """Yield the values that stand for an object in the digest."""
         kind = type(value)
         yield kind.__name__
         if kind in (list, tuple):
@@ -72,7 +77,7 @@ class Fingerprint:
         elif kind is FunctionType and (self._is_users(value.__module__) or not _is_importable(value)):
             yield from self._function_parts(value)
         elif isinstance(value, type) and self._is_users(value.__module__):
-            members = {name: member for name, member in vars(value).items() if name not in _NO_EFFECT}
+            members = {name: member for name, member in vars(value).items() if name not in _IGNORED_MEMBERS}
             yield from (
                 value.__name__,
                 value.__bases__,
@@ -132,7 +137,7 @@ def _is_importable(function: FunctionType) -> bool:
 
 @functools.lru_cache(4096)
 def _code_digest(code: CodeType) -> str:
-    """Instructions with their constants in place, so that a docstring, which shifts those, has no effect."""
+    """Hash the instructions with their constants resolved, since a docstring shifts the constants' indices."""
     steps = [
         (step.opname, step.argval if step.opcode in dis.hasconst else step.argrepr or step.arg)
         for step in dis.get_instructions(code)

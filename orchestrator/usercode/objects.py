@@ -1,4 +1,6 @@
-"""A problem or an optimizer that was handed over in Python, as code that can be sent and stored."""
+"""Packs a problem or an optimizer that was passed as a Python object into `Code`, to be sent to workers and
+stored.
+"""
 
 import functools
 import inspect
@@ -26,7 +28,7 @@ def name_of(thing: Any, fallback: str) -> str:
 
 
 def code_of(thing: Any, name: str) -> Code:
-    """The user's modules go along as they are in memory, which may not be as they are on disk."""
+    """Pickle an object. The user's modules go along as they are in memory, which may differ from their files."""
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = []
     try:
@@ -49,7 +51,7 @@ def code_of(thing: Any, name: str) -> Code:
 
 
 def _path_to_unpicklable(thing: Any, name: str) -> str | None:
-    """An expression such as `sim.lock` for the innermost part of `thing` that cannot be pickled."""
+    """Return an expression such as `sim.lock` for the innermost part of `thing` that cannot be pickled."""
     met = {id(thing): thing}
     path = None
     parts = deque(_parts(thing, name))
@@ -67,7 +69,7 @@ def _path_to_unpicklable(thing: Any, name: str) -> str | None:
 
 
 def _parts(value: Any, path: str) -> Iterator[tuple[str, Any]]:
-    """What an object refers to, each with an expression for it."""
+    """Yield what an object refers to, each with an expression for it."""
     if inspect.isfunction(value):
         scope = value.__globals__
         yield from ((name, scope[name]) for name in names_in(value.__code__) if name in scope)

@@ -1,4 +1,4 @@
-"""The part of a user's source files that one named object can reach.
+"""Finds the part of a user's source files that one named object can reach, so that other edits outdate no trial.
 
 This is a static program slice at the level of top-level statements. A statement is left out only if
 running it does nothing but bind names, and no statement that stays mentions one of those. Names are
@@ -19,7 +19,7 @@ _REFLECTIVE_FUNCTIONS = {"globals", "locals", "vars", "dir", "eval", "exec", "ge
 _REFLECTIVE_NAMES = {"modules", "importlib", "inspect", "runpy", "__dict__", "__globals__", "__subclasses__"}
 # With one of these, defining a class may run the user's code.
 _CLASS_HOOKS = {"metaclass", "__init_subclass__", "__set_name__"}
-# Calling these has no effect but the result. So it is with the names that are imported from our packages.
+# Calling these has no side effects. The same is assumed of names that are imported from marginlab's packages.
 _PURE = {
     *("abs", "dict", "float", "int", "len", "list", "max", "min", "range", "str", "tuple", "zip"),
     *("property", "staticmethod", "classmethod", "dataclass", "cache", "lru_cache", "partial", "njit", "jit"),
@@ -37,7 +37,7 @@ class _Statement(NamedTuple):
 
 
 def reachable_sources(code: Code, name: str) -> dict[str, list[str]]:
-    """By path, the statements that the object `name` may depend on, without comments and docstrings."""
+    """Return by path the statements that the object `name` may depend on, without comments and docstrings."""
     return _slice(tuple(code.sources.items()), name.rpartition(":")[2])
 
 
@@ -66,7 +66,7 @@ def _slice(sources: tuple[tuple[str, str], ...], attribute: str) -> dict[str, li
 
 
 def _pure_functions(trees: list[ast.Module]) -> set[str]:
-    """The names that are known to have no side effects, unless the user's files define them too."""
+    """Return the names that are known to have no side effects, unless the user's files define them too."""
     nodes = [node for tree in trees for node in ast.walk(tree)]
     ours = {
         alias.asname or alias.name
@@ -114,7 +114,7 @@ def _mentions(node: ast.AST) -> list[str]:
 
 
 def _binds(node: ast.stmt, pure: set[str]) -> frozenset[str] | None:
-    """The names that a statement binds, if that is all it does."""
+    """Return the names that a statement binds, or None if it may do more than that."""
     match node:
         case ast.Import(names=[alias]) | ast.ImportFrom(names=[alias]):
             is_special = alias.name == "*" or getattr(node, "module", None) == "__future__"
@@ -132,7 +132,7 @@ def _binds(node: ast.stmt, pure: set[str]) -> frozenset[str] | None:
 
 
 def _has_effects(node: ast.AST, pure: set[str]) -> bool:
-    """Whether running this definition, but not calling what it defines, may change anything."""
+    """Return whether running a definition, without calling what it defines, may change anything."""
     called = [getattr(own, "func", own) for own in getattr(node, "decorator_list", [])]
     called += [node.func] if isinstance(node, ast.Call) else []
     if any(ast.unparse(function).rpartition(".")[2] not in pure for function in called):

@@ -1,4 +1,4 @@
-"""Finding a user's `FILE.py:NAME` or `package.module:NAME`, with the helpers that it plainly imports.
+"""Reads the source of a user's `FILE.py:NAME` or `package.module:NAME`, with the helpers that it imports by name.
 
 The sources are read once, here. That copy is what is hashed into the trials' ids, sent to the
 workers and stored, so a file that is edited during a sweep cannot change it. Helpers that only running
@@ -17,7 +17,7 @@ from functools import cached_property
 from pathlib import Path, PurePath, PurePosixPath
 
 from optimizer.errors import InputError
-from orchestrator.usercode.contents import OUR_PACKAGES, meaning, short_hash
+from orchestrator.usercode.contents import OUR_PACKAGES, ast_digest, short_hash
 
 MOST_BYTES = 20_000_000
 
@@ -27,6 +27,8 @@ _DATA_SUFFIXES = (".arrow", ".csv", ".duckdb", ".feather", ".h5", ".hdf5", ".nc"
 
 @dataclass(frozen=True)
 class Code:
+    """A snapshot of the code of a user's problem or optimizer. Its fields are stored under these names."""
+
     root: str  # the folder that it was read from
     main: str  # the path of the module that was named; empty for an object
     sources: dict[str, str]  # by path below the root
@@ -37,20 +39,20 @@ class Code:
 
     @cached_property
     def digest(self) -> str:
-        """Of what it means, not of how it is written."""
-        meanings = {path: meaning(source) for path, source in self.sources.items()}
-        return self.fingerprint or short_hash(json.dumps(meanings, sort_keys=True).encode())
+        """A digest that ignores comments and layout."""
+        digests = {path: ast_digest(source) for path, source in self.sources.items()}
+        return self.fingerprint or short_hash(json.dumps(digests, sort_keys=True).encode())
 
     @cached_property
     def data_names(self) -> set[str]:
-        """Its texts that look like the paths of data files, also where they are joined from several."""
+        """The string constants that look like paths of data files, also where several are joined into one."""
         nodes = (node for source in self.sources.values() for node in ast.walk(ast.parse(source)))
         paths = ("/".join(_constant_tail(node)) for node in nodes)
         return {path for path in paths if path.endswith(_DATA_SUFFIXES)}
 
 
 def _constant_tail(node: ast.AST) -> list[str]:
-    """The literal texts that end a path, such as "data" and "a.csv" in `here / "data" / "a.csv"`."""
+    """Return the string constants that end a path, such as "data" and "a.csv" in `here / "data" / "a.csv"`."""
     pieces = [node]
     while isinstance(first := pieces[0], ast.BinOp) and isinstance(first.op, ast.Div):
         pieces[:1] = first.left, first.right
@@ -65,11 +67,12 @@ def _constant_tail(node: ast.AST) -> list[str]:
 
 
 def is_users(name: str) -> bool:
+    """Return whether the name of a problem or an optimizer refers to a user's code."""
     return ":" in name
 
 
 def portable_name(name: str) -> str:
-    """Without the folder, which differs between machines and does not change the code."""
+    """Return a name without its folder, which differs between machines and does not change the code."""
     return PurePath(name).name if is_users(name) else name
 
 
@@ -78,11 +81,12 @@ def module_name(path: str) -> str:
 
 
 def _holds_installed_packages(root: Path) -> bool:
-    """There, a module's neighbours are libraries and not its helpers."""
+    """Return whether the modules in this folder are separate libraries, and not each other's helpers."""
     return root.name in ("site-packages", "dist-packages")
 
 
 def find_code(name: str, folders: list[Path]) -> Code:
+    """Find the file that a name refers to, in these folders or among the installed packages, and read it."""
     where = name.rpartition(":")[0]
     if where.endswith(".py"):
         file = next((f for folder in folders if (f := folder / Path(where).expanduser()).is_file()), None)
@@ -102,7 +106,7 @@ def find_code(name: str, folders: list[Path]) -> Code:
 
 
 def _gather(root: Path, main: str) -> Code:
-    """`main` and whatever it imports from below `root`, in functions too."""
+    """Read `main` and whatever it imports from below `root`, also within functions."""
     package = module_name(main).partition(".")[0]
     among_installed = _holds_installed_packages(root)
     sources: dict[str, str] = {}
@@ -116,7 +120,7 @@ def _gather(root: Path, main: str) -> Code:
             tree = ast.parse(sources[path], path)
         except (OSError, SyntaxError, ValueError) as error:
             raise InputError(f"cannot load {root / path}: {error}") from None
-        _check_no_namesake_is_meant(root, path, tree)
+        _check_for_shadowed_module(root, path, tree)
         for module in _with_parents([module_name(path), *_imports(tree, path)]):
             top = module.partition(".")[0]
             foreign = (
@@ -129,7 +133,7 @@ def _gather(root: Path, main: str) -> Code:
     return Code(str(root), main, sources)
 
 
-def _check_no_namesake_is_meant(root: Path, path: str, tree: ast.AST) -> None:
+def _check_for_shadowed_module(root: Path, path: str, tree: ast.AST) -> None:
     """Refuse an import of the user's own `optimizer.py`, say, which would get our package of that name."""
     used = {ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
     used.update(_imports(tree, path))
@@ -152,7 +156,7 @@ def _check_no_namesake_is_meant(root: Path, path: str, tree: ast.AST) -> None:
 
 
 def imported_packages(code: Code) -> set[str]:
-    """Those that the code needs and does not bring along."""
+    """Return the third-party packages that the code imports."""
     imports = (name for path, source in code.sources.items() for name in _imports(ast.parse(source), path))
     own = {part for path in code.sources for part in module_name(path).split(".")}
     return {name.partition(".")[0] for name in imports} - {*own, *OUR_PACKAGES, *sys.stdlib_module_names}

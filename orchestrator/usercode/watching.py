@@ -1,6 +1,7 @@
-"""Seeing which files a user's code reads, through Python's audit events.
+"""Records which files a user's code reads, through Python's audit events, so that a change to one outdates
+its trials.
 
-A file that the code writes, itself or through another program, is its output and no input.
+A file that the code writes, itself or through another program, counts as its output and not as an input.
 """
 
 import contextlib
@@ -25,6 +26,8 @@ _CLOCK_SLACK_NS = 20_000_000  # a file's time is coarser than the clock
 
 @dataclass
 class Seen:
+    """The files and the libraries that some code has used."""
+
     files: dict[str, str] = field(default_factory=dict)  # the digest of each input, by its absolute path
     outputs: set[str] = field(default_factory=set)
     libraries: set[str] = field(default_factory=set)  # top-level modules
@@ -34,8 +37,10 @@ class Seen:
 
 
 class Watcher:
+    """Collects what a user's code uses while it runs within `watching`."""
+
     def __init__(self, homes: list[str]) -> None:
-        """Whatever lies below one of `homes` is the user's, even in a system folder."""
+        """Start with nothing seen. A file below one of `homes` counts as the user's, even in a system folder."""
         self._homes = tuple(os.path.join(home, "") for home in homes if Path(home).parent != Path(home))  # noqa: PTH118
         self._ignored = str(cache.root()), f"{Path.home()}{os.sep}.", os.path.join(sys.prefix, "bin", "")  # noqa: PTH118
         self._seen = Seen()
@@ -46,21 +51,19 @@ class Watcher:
         self.restart_clock()
 
     def restart_clock(self) -> None:
-        """A file that appears or changes from now on is taken to be made by the code."""
+        """Treat any file that appears or changes from now on as made by the code."""
         self._since = time.time_ns() - _CLOCK_SLACK_NS
 
     def read(self, path: Any, perhaps_written: bool = False, surely_input: bool = False) -> None:
-        if (file := self._users(path)) is None or file in self._seen.outputs:
+        """Record a file as an input, unless it is not the user's or the code has made it."""
+        if (file := self._users_path(path)) is None or file in self._seen.outputs:
             return
         state = file_state(file)
         if os.getpid() != self._process:
             os.write(self._from_children.fileno(), os.fsencode(file) + b"\0")
-        elif (
-            surely_input
-            or file in self._seen.files
-            or state is None
-            or not self._since <= state[0] <= time.time_ns()
-        ):
+            return
+        is_new = state is not None and self._since <= state[0] <= time.time_ns()
+        if surely_input or file in self._seen.files or not is_new:
             if perhaps_written:
                 self._perhaps_written.setdefault(file, state)
             self._seen.files[file] = file_digest(file)
@@ -75,7 +78,7 @@ class Watcher:
         self._seen.libraries.add(name)
 
     def report(self) -> Seen:
-        """All that has been seen so far."""
+        """Return all that has been seen so far, also by forked children."""
         seen = self._seen
         if self._from_children:
             self._from_children.seek(0)
@@ -93,6 +96,7 @@ class Watcher:
         return Seen(files, set(seen.outputs), set(seen.libraries))
 
     def before_fork(self) -> None:
+        """Open a file through which forked children report what they read."""
         if self._from_children is None:
             self._from_children = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
 
@@ -100,8 +104,9 @@ class Watcher:
         if event == "open" and arguments[2] & _WRITING:
             self._wrote(arguments[0])
         elif event == "open" and "__pycache__" in str(arguments[0]) and str(arguments[0]).endswith(".pyc"):
-            # Python would read only this, and take it for fresh if an edit kept the size and the second.
-            if self._users(Path(arguments[0]).parent.parent):
+            # Hide the bytecode cache. Python would read it instead of the source, and would miss an edit that
+            # kept the file's size and the second of its time.
+            if self._users_path(Path(arguments[0]).parent.parent):
                 raise FileNotFoundError(arguments[0])
         elif event == "open":
             self.read(arguments[0], perhaps_written=bool(arguments[2] & os.O_RDWR))
@@ -110,7 +115,7 @@ class Watcher:
         elif event in ("os.listdir", "os.scandir"):
             # Python lists folders to look for modules and their metadata.
             if "importlib" not in sys._getframe(2).f_code.co_filename and (
-                folder := self._users(arguments[0] or ".")
+                folder := self._users_path(arguments[0] or ".")
             ):
                 self._listed.add(folder)
         else:
@@ -119,11 +124,11 @@ class Watcher:
                     self.read(word, perhaps_written=True)
 
     def _wrote(self, path: Any) -> None:
-        if file := self._users(path):
+        if file := self._users_path(path):
             self._seen.outputs.add(file)
 
-    def _users(self, path: Any) -> str | None:
-        """As an absolute path, if it may be a user's."""
+    def _users_path(self, path: Any) -> str | None:
+        """Return a path as an absolute one if it may be a user's file, and otherwise None."""
         if not isinstance(path, str | bytes | os.PathLike):
             return None
         file = os.path.abspath(os.fsdecode(path))  # noqa: PTH100 (links stay as they are)
@@ -131,16 +136,12 @@ class Watcher:
             return None
         # Settings, caches and credentials are no data.
         is_foreign = file.startswith((*_SYSTEM, *self._ignored))
-        return (
-            None
-            if is_foreign
-            and not any(file.startswith(home) and file[len(home) :][:1] != "." for home in self._homes)
-            else file
-        )
+        is_at_home = any(file.startswith(home) and file[len(home) :][:1] != "." for home in self._homes)
+        return None if is_foreign and not is_at_home else file
 
 
 def _words(command: Any) -> Iterator[str]:
-    """Whatever might be a path in a command line."""
+    """Yield whatever might be a path in a command line."""
     if isinstance(command, list | tuple):
         for part in command:
             yield from _words(part)
@@ -166,6 +167,7 @@ _busy = threading.local()
 
 @contextlib.contextmanager
 def watching(watcher: Watcher) -> Iterator[None]:
+    """Within the block, send this process's audit events to the watcher."""
     global _installed
     if not _installed:
         _installed = True

@@ -1,7 +1,7 @@
-"""Running a user's code apart from everyone else's, in the planner and on workers alike.
+"""Loads and runs a user's code in isolation from other users' modules, in the planner and on workers alike.
 
-It runs where it was found, so that paths beside it work as they do in plain Python. If this machine
-lacks those files or has others in their place, it runs in a copy of them under a temporary folder.
+The code runs where it was found, so that paths beside it work as they do in plain Python. If this machine
+lacks those files or has different ones, it runs in a copy of them under a temporary folder.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from optimizer.errors import InputError, unknown
-from orchestrator.usercode.contents import OUR_PACKAGES, content_digest, file_digest, is_installed, meaning
+from orchestrator.usercode.contents import OUR_PACKAGES, ast_digest, content_digest, file_digest, is_installed
 from orchestrator.usercode.errors import remember_source, users_errors
 from orchestrator.usercode.sources import Code, module_name
 from orchestrator.usercode.watching import Seen, Watcher, watching
@@ -28,8 +28,12 @@ SCRATCH_VARIABLE = "_MARGINLAB_SCRATCH"
 
 
 class Workspace:
+    """The modules, the search path and the current folder of some users' code. It is also their import finder."""
+
     def __init__(self, codes: Sequence[Code], folder: str, files: Mapping[str, bytes]) -> None:
-        """`folder` is the driver's current one, and `files` are those that it sent, by absolute path."""
+        """Prepare to run `codes`. `folder` is the driver's current one, and `files` are its data files by
+        absolute path.
+        """
         self._drive = Path(folder).drive
         sources = {str(Path(c.root, path)): text for c in codes for path, text in c.sources.items()}
         in_place = all(Path(path).is_file() for path in sources) and all(
@@ -39,17 +43,17 @@ class Workspace:
         self._copy = None if in_place else tempfile.TemporaryDirectory(prefix="marginlab-", dir=scratch)
         self._prefix = os.path.realpath(self._copy.name) if self._copy else ""
         if self._copy:
-            self._here(folder).mkdir(parents=True, exist_ok=True)
+            self._local_path(folder).mkdir(parents=True, exist_ok=True)
             for path, content in (
                 {path: text.encode() for path, text in sources.items()} | dict(files)
             ).items():
-                self._here(path).parent.mkdir(parents=True, exist_ok=True)
-                self._here(path).write_bytes(content)
-        self._folder = self._here(folder)
-        self._roots = [str(self._here(code.root)) for code in codes]
-        self._sources = {str(self._here(path)): text for path, text in sources.items()}
+                self._local_path(path).parent.mkdir(parents=True, exist_ok=True)
+                self._local_path(path).write_bytes(content)
+        self._folder = self._local_path(folder)
+        self._roots = [str(self._local_path(code.root)) for code in codes]
+        self._sources = {str(self._local_path(path)): text for path, text in sources.items()}
         self._files = {
-            name: str(self._here(Path(code.root, path)))
+            name: str(self._local_path(Path(code.root, path)))
             for code in codes
             for name, path in _modules(code).items()
         }
@@ -59,7 +63,7 @@ class Workspace:
         self._watcher = Watcher([str(self._folder), *self._roots])
         self._first_path = [
             *self._roots,
-            *(str(self._here(entry)) for code in codes for entry in code.search_path),
+            *(str(self._local_path(entry)) for code in codes for entry in code.search_path),
         ]
         self._path: list[str] | None = None  # sys.path, as the code has left it
         self.modules: dict[str, ModuleType] = {}  # the user's own that are loaded
@@ -67,7 +71,9 @@ class Workspace:
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
-        """Make these the only users' modules in sight: two folders may each have a `helper.py`."""
+        """Make this workspace's modules the only users' modules in sight, since two folders may each have a
+        `helper.py`.
+        """
         hidden = {
             name: sys.modules.pop(name)
             for name, module in list(sys.modules.items())
@@ -91,7 +97,7 @@ class Workspace:
             sys.modules.update(hidden)
 
     def forget_modules(self) -> None:
-        """While entered: the next `load` runs the user's files from the start."""
+        """Make the next `load` run the user's files anew. The workspace must be entered."""
         for name in self.modules:
             sys.modules.pop(name, None)
         self.modules.clear()
@@ -99,7 +105,7 @@ class Workspace:
         sys.path[:] = [*self._outer_path, *self._first_path]
 
     def load(self, name: str, code: Code) -> Any:
-        """While entered: the object that `name` points at."""
+        """Return the object that `name` refers to. The workspace must be entered."""
         with users_errors(f"loading {name}"):
             if code.fingerprint:
                 self.objects.append(pickle.loads(code.pickled))
@@ -114,7 +120,7 @@ class Workspace:
         return getattr(module, attribute)
 
     def declare(self, paths: Sequence[Any], code: Code) -> None:
-        """While entered: these files and folders are inputs, whether or not they are seen to be read."""
+        """Record these files and folders as inputs, whether or not they are seen to be read. It must be entered."""
         for path in paths:
             if not (found := self._found(path, code)):
                 raise InputError(f"files: there is no {path}")
@@ -127,16 +133,18 @@ class Workspace:
         self._watcher.restart_clock()
 
     def seen(self) -> Seen:
-        """With the driver's paths."""
+        """Return what the code has used, with the paths that the files have on the driver."""
         seen = self._watcher.report()
         # Python reads a source again to show a traceback, but what runs is the planned copy.
         files = {
-            self._there(path): digest for path, digest in seen.files.items() if path not in self._sources
+            self._drivers_path(path): digest
+            for path, digest in seen.files.items()
+            if path not in self._sources
         }
-        return Seen(files, set(map(self._there, seen.outputs)), seen.libraries)
+        return Seen(files, set(map(self._drivers_path, seen.outputs)), seen.libraries)
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        """As a finder: whichever way a user's module is found, `_Loader` loads it."""
+        """Find a module for the import system, and have `_Loader` load it if it is the user's."""
         if name in self._files:
             return importlib.util.spec_from_file_location(
                 name, self._files[name], loader=_Loader(name, self._files[name], self)
@@ -163,13 +171,16 @@ class Workspace:
     def source_of(self, file: str) -> str:
         if file not in self._sources:
             source = importlib.util.decode_source(content := Path(file).read_bytes())
-            self._watcher.imported(os.path.normpath(file), meaning(content))
+            self._watcher.imported(os.path.normpath(file), ast_digest(content))
             return source
         return self._sources[file]
 
     def _found(self, path: Any, code: Code) -> list[Path]:
-        """As `open` would find it, or else beside the code."""
-        places = Path(path), self._here(Path(code.root, code.main).parent if code.main else code.root) / path
+        """Return the places where a path exists: as `open` would find it, and beside the code."""
+        places = (
+            Path(path),
+            self._local_path(Path(code.root, code.main).parent if code.main else code.root) / path,
+        )
         return [place for place in places if os.path.exists(place)]  # noqa: PTH110 (it never raises)
 
     def _would_clash(self, name: str, module: Any) -> bool:
@@ -184,16 +195,16 @@ class Workspace:
             or (is_near and name not in ("__main__", "__mp_main__"))
         )
 
-    def _here(self, path: str | Path) -> Path:
+    def _local_path(self, path: str | Path) -> Path:
         return Path(self._prefix + str(path).removeprefix(self._drive) if self._prefix else path)
 
-    def _there(self, path: str) -> str:
+    def _drivers_path(self, path: str) -> str:
         is_copy = self._prefix and path.startswith(self._prefix)
         return self._drive + path.removeprefix(self._prefix) if is_copy else path
 
 
 class _Loader(SourceFileLoader):
-    """It serves the planned copy of a source, and notes the modules that it has run."""
+    """Loads a user's module from the snapshot of its source, and registers the module with the workspace."""
 
     def __init__(self, name: str, file: str, workspace: Workspace) -> None:
         super().__init__(name, file)
@@ -208,7 +219,7 @@ class _Loader(SourceFileLoader):
 
 
 def _is_reloadable(spec: ModuleSpec) -> bool:
-    """Not if it is installed, or has compiled parts: those load only once."""
+    """Return whether a module is the user's and pure Python. Compiled extensions can be loaded only once."""
     places = [*(spec.submodule_search_locations or ()), *filter(None, [spec.origin])]
     if not places or any(map(is_installed, places)) or (spec.origin and not spec.origin.endswith(".py")):
         return False
@@ -219,13 +230,15 @@ def _is_reloadable(spec: ModuleSpec) -> bool:
 def _main_name(code: Code) -> str:
     name = module_name(code.main)
     top = name.partition(".")[0]
-    # It may be taken, or not be one that could be imported.
+    # The file's name may belong to another package, or may not be importable.
     is_usable = top not in OUR_PACKAGES and top not in sys.stdlib_module_names and code.main.count(".") == 1
     return name if is_usable else f"_users_{code.digest}"
 
 
 def _modules(code: Code) -> dict[str, str]:
-    """The path of each module of the planned copy. A script finds its neighbours by their plain names too."""
+    """Return the path of each module in a snapshot, by name. A script also finds its neighbours by their
+    plain names.
+    """
     paths = {_main_name(code) if path == code.main else module_name(path): path for path in code.sources}
     folder = module_name(str(PurePosixPath(code.main).parent)) + "."
     return {name.removeprefix(folder): path for name, path in paths.items()} | paths

@@ -13,16 +13,14 @@ from optimizer import locking
 from optimizer.locking import Lock
 
 
-def raise_invalid_state(*_):
+def refuse(*_):
     raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
 
 @pytest.fixture(params=["flock", "no flock", "a flock for each machine"])
 def new_lock(request, here, monkeypatch):
     if request.param != "flock":
-        monkeypatch.setattr(
-            "fcntl.flock", raise_invalid_state if request.param == "no flock" else lambda *_: None
-        )
+        monkeypatch.setattr("fcntl.flock", refuse if request.param == "no flock" else lambda *_: None)
     monkeypatch.setattr(locking, "_POLL_SECONDS", 0.001)
     return lambda: Lock(here / "lock", distrust_flock="machine" in request.param)
 

@@ -158,8 +158,10 @@ def test_the_sqp_follows_an_equality_and_sees_that_it_is_a_band(monkeypatch):
         return [x[0] + 2 * x[1], abs(x @ x - 5) - 1e-6]
 
     found = []
-    detect = trust_region._note_bands
-    monkeypatch.setattr(trust_region, "_note_bands", lambda *given: found.append(detect(*given)) or found[-1])
+    detect = trust_region._detect_bands
+    monkeypatch.setattr(
+        trust_region, "_detect_bands", lambda *given: found.append(detect(*given)) or found[-1]
+    )
     setting = setting_of([Real(-4, 4)] * 2)
     frame = Frame(setting.domain, setting.start.spread)
     best, _ = driven(trust_region.descend(frame, sample_at([2, -1], objective), np.arange(2)), objective)

@@ -160,4 +160,4 @@ def test_a_disk_that_ignores_permissions_gets_no_token(here, first_task, monkeyp
 def test_a_node_that_does_not_see_the_results_folder_says_so(here, first_task, monkeypatch, caplog):
     monkeypatch.setattr(member, "CONTACT_SECONDS", 0)
     member.serve(replace(first_task, rank=1, host="far"), here / "elsewhere")
-    assert "node far finds no word from the driver" in caplog.text and "--out" in caplog.text
+    assert "node far finds no contact file of the driver" in caplog.text and "--out" in caplog.text

@@ -21,7 +21,7 @@ from orchestrator.store.writer import locked
 def test_the_rate_is_the_recent_one_and_cores_are_busy_between_a_batchs_start_and_end(monkeypatch):
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(status, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    monitor = status.Monitor(mock.Mock())
+    monitor = status.StatusTracker(mock.Mock())
     monitor.stage("sweep", 10_000)
     for rate in [1] * 100 + [10] * 100:
         clock.now += 2

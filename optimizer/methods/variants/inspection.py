@@ -14,7 +14,7 @@ from optimizer.engine.own_traces import checked_names
 from optimizer.errors import InputError, is_number, place_of
 from optimizer.methods.variants.family import family_of
 from optimizer.methods.variants.interface import Base, PopulationVariant, Variant
-from optimizer.options import Formula, Option, flag, within
+from optimizer.options import ComputedDefault, Option, flag, within
 
 _SUPPLIED = {"seed", "x0", "name", "space", "budget"}  # `create` takes these itself
 _LIKE_A_RULE = 0.7  # an unused method whose name is this similar to a rule's is taken for a misspelling
@@ -152,7 +152,7 @@ class Inspection:
 def _as_default(value: Any) -> Any:
     """Return a default as it is, or as a formula if it depends on N, as "0.3/N" does."""
     number = None if is_number(value) else scaled.parse(value)
-    return Formula(value, _AtDim(number)) if number else value
+    return ComputedDefault(value, _AtDim(number)) if number else value
 
 
 class _AtDim:

@@ -1,7 +1,8 @@
-"""Making one Ray cluster of the tasks of a Slurm job step, each of which runs the same command.
+"""Makes one Ray cluster of the tasks of a Slurm job step, each of which runs the same command.
 
-The first task is the driver, and its `Coordinator` leaves a `Contact` in the results folder. Every other
-task is a member: it connects to the coordinator, starts a Ray node if it leads its host, and waits for the end.
+The first task is the driver, and its `Coordinator` leaves a `Contact` in the results folder. Every other task
+is a *member*: it connects to the coordinator, starts a Ray node if it is the first task on its host, and
+waits for the end.
 """
 
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The driver's part: keeping in touch with the members, and running the cluster's head."""
+"""The first task's part in a cluster of Slurm tasks: it accepts the other tasks (members), and runs Ray's head."""
 
 import contextlib
 import logging
@@ -59,6 +59,8 @@ def coordinating(out: Path) -> Iterator["Coordinator"]:
 
 
 class Coordinator:
+    """Listens for members, tells them where the head is, and warns of nodes that are missing or lost."""
+
     def __init__(self, step: Step, contact: Contact, mailbox: Mailbox, listener: socket.socket) -> None:
         self._step = step
         self._contact = contact
@@ -83,7 +85,9 @@ class Coordinator:
             try:
                 _wait_until(lambda: not self._starting_hosts(), time.monotonic() + START_SECONDS)
                 if slow := self._starting_hosts():
-                    log.warning("Ray has not yet started on %s; the sweep begins without", _nodes(slow))
+                    log.warning(
+                        "Ray has not yet started on %s; the sweep begins on the other nodes", _nodes(slow)
+                    )
                 yield head.gcs_address
             finally:
                 self._is_over.set()
@@ -130,10 +134,10 @@ class Coordinator:
                 "so check the firewall, or use one node"
             )
         if absent:
-            log.warning("%s did not join; the sweep goes on without", _nodes(absent))
+            log.warning("%s did not join; the sweep goes on with the other nodes", _nodes(absent))
 
     def _head_address(self) -> str:
-        """The one of this host's addresses at which most other hosts have reached it."""
+        """Return the one of this host's addresses at which most other hosts have reached it."""
         used = Counter(one.channel.own_address for one in self._joined() if one.host != self._step.host)
         return max(self._contact.addresses, key=used.__getitem__)
 
@@ -146,9 +150,9 @@ class Coordinator:
             except OSError:  # it was closed
                 return
             channel = Channel(connection, self._contact.token)
-            threading.Thread(target=self._attend, args=[channel], daemon=True).start()
+            threading.Thread(target=self._serve_member, args=[channel], daemon=True).start()
 
-    def _attend(self, channel: Channel) -> None:
+    def _serve_member(self, channel: Channel) -> None:
         hello = channel.receive(_HELLO_SECONDS)
         if "rank" not in hello or hello["rank"] in self._members:
             channel.close()
@@ -181,7 +185,7 @@ def _nodes(hosts: set[str]) -> str:
 
 
 def _allow_open_files() -> None:
-    """Each member has a socket, and a step may have more tasks than the usual limit of 1,024."""
+    """Raise the limit on open files, since each member has a socket and a step may have over 1,024 tasks."""
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

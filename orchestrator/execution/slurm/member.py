@@ -1,7 +1,8 @@
-"""The part of every task but the driver.
+"""The part of every Slurm task but the first (a *member*): it finds the driver, and runs a Ray node if it
+leads its host.
 
-A member only ever warns, and ends with status 0: srun exits with the highest status of its tasks,
-which is to be the sweep's. It stays until the driver ends, since Slurm may end a step whose first task has left.
+A member only ever warns, and ends with status 0, because srun exits with the highest status of its tasks and
+that must be the sweep's. It stays until the driver ends, since Slurm may end a step once one task has left.
 """
 
 import contextlib
@@ -65,7 +66,7 @@ def _wait_for_contact(step: Step, mailbox: Mailbox) -> Contact:
     while not (contact := mailbox.contact()):
         if time.monotonic() > deadline:
             raise ConnectionError(
-                f"node {step.host} finds no word from the driver in {mailbox.results}. "
+                f"node {step.host} finds no contact file of the driver in {mailbox.results}. "
                 f"Either the driver has ended, or {argument('out')} is not on a disk that all the nodes share"
             )
         time.sleep(_POLL_SECONDS)

@@ -1,4 +1,4 @@
-"""Running the Ray node that offers what Slurm has given a task and its neighbours."""
+"""Runs the Ray node that offers the cores, memory and GPUs that Slurm has allocated on one host."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from orchestrator.usercode.workspace import SCRATCH_VARIABLE
 def running_node(
     allocation: Allocation, address: str, token: str, gcs_address: str | None = None
 ) -> Iterator[ray_internals.Node]:
-    """Run a node at this host's `address`: a head, or else one that joins `gcs_address`. Nothing of it is left."""
+    """Run a node at this host's `address` for the block: a head, or one that joins `gcs_address`."""
     ray_internals.check_can_start()
     os.environ.pop("RAY_ADDRESS", None)
     os.environ.update(ray_setup.own_ray_environment(token=token))

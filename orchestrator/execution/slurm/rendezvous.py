@@ -1,7 +1,7 @@
-"""How a step's tasks find the driver and talk to it.
+"""How the tasks of a Slurm step find the driver, through a file in the results folder, and talk to it over TCP.
 
-The token is in a file that only its owner can read, and is never sent by us: it signs each message,
-so a stranger who connects, or who answers at one of the driver's addresses, is ignored.
+The token is in a file that only its owner can read, and is never sent by us. It signs each message, so a
+stranger who connects, or who answers at one of the driver's addresses, is ignored.
 """
 
 import contextlib
@@ -78,7 +78,7 @@ class Mailbox:
             (self._folder / f"unreachable.{host}").touch()
 
     def unreachable(self) -> set[str]:
-        """The hosts that have said that they cannot connect to the driver."""
+        """Return the hosts that have said that they cannot connect to the driver."""
         try:
             return {path.name.partition(".")[2] for path in self._folder.glob("unreachable.*")}
         except OSError:  # it was withdrawn meanwhile
@@ -124,7 +124,7 @@ class Channel:
             self.socket.sendall(self._signature(body) + b" " + body + b"\n")
 
     def receive(self, timeout: float | None = None) -> dict[str, Any]:
-        """The next message. It is empty if the peer is gone, too slow, or does not know the token."""
+        """Return the next message, or an empty dict if the peer is gone, is too slow or does not know the token."""
         try:
             self.socket.settimeout(timeout)
             signature, _, body = self._lines.readline(_LONGEST_MESSAGE).rstrip().partition(b" ")
@@ -143,7 +143,7 @@ class Channel:
 
 
 def own_addresses(step: Step) -> list[str]:
-    """This host's IPv4 addresses that the others may be able to reach, with the likeliest first."""
+    """Return this host's IPv4 addresses that the others may be able to reach, with the likeliest first."""
     found = [
         address.address
         for addresses in psutil.net_if_addrs().values()

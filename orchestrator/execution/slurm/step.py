@@ -1,4 +1,4 @@
-"""What Slurm's environment variables say about a job step, as srun(1) documents them."""
+"""Reads the hosts and resources of a Slurm job step from its environment variables, as srun(1) documents them."""
 
 import functools
 import itertools
@@ -81,10 +81,10 @@ def is_in_step(environment: Mapping[str, str] = os.environ) -> bool:
 
 
 def expand_hosts(hostlist: str) -> list[str]:
-    """The names in a list such as `login,rack[1-2]-node[08-10,15]`."""
+    """Return the names in a host list such as `login,rack[1-2]-node[08-10,15]`."""
     pattern = r"(?:[^,\[\]]|\[[\d,-]+\])+"
     if not re.fullmatch(f"{pattern}(?:,{pattern})*", hostlist):
-        raise ValueError(f"{hostlist!r} is no list of hosts")
+        raise ValueError(f"{hostlist!r} is not a list of hosts")
     hosts = []
     for entry in re.findall(pattern, hostlist):
         # Splitting on a group puts what the brackets hold at the odd positions.
@@ -95,7 +95,7 @@ def expand_hosts(hostlist: str) -> list[str]:
 
 
 def expand_counts(counts: str) -> list[int]:
-    """The numbers in a list such as `2(x3),1`."""
+    """Return the numbers in a list such as `2(x3),1`."""
     entries = (entry.removesuffix(")").partition("(x") for entry in counts.split(","))
     return [int(count) for count, _, times in entries for _ in range(int(times or 1))]
 
@@ -110,7 +110,11 @@ def _numbers(ranges: str) -> list[str]:
 
 
 def _allocation(environment: Mapping[str, str], host: str, position: int) -> Allocation | None:
-    """A host is one Ray node. Only if its tasks see different GPUs is each a node, with its share of the rest."""
+    """Return the resources of this task's Ray node, or None if the first task on its host offers them.
+
+    A host is one node, unless its tasks see different GPUs. Each task is then a node, with its share of the
+    rest.
+    """
     local_rank = int(environment["SLURM_LOCALID"])
     gpus = _visible_gpus(environment)
     has_own_gpus = 0 < gpus < int(environment.get("SLURM_GPUS_ON_NODE", 0))
@@ -152,7 +156,9 @@ def _megabytes_by_host(job: str) -> dict[str, int]:
 
 
 def _bound_processors(environment: Mapping[str, str]) -> frozenset[int]:
-    """Those of all the step's tasks on this host. Each task starts on its own share of them."""
+    """Return the processors of all the step's tasks on this host. Each task starts bound to its own share of
+    them.
+    """
     kind = environment.get("SLURM_CPU_BIND_TYPE", "")
     entries = [
         entry.partition("*")[0] for entry in environment.get("SLURM_CPU_BIND_LIST", "").split(",") if entry

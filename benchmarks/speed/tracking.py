@@ -1,4 +1,4 @@
-"""What a sweep costs in MLflow: in the default database, and on a server."""
+"""Benchmarks of what it costs to send a sweep to MLflow, in the default database and on a server."""
 
 import contextlib
 import http.client
@@ -19,7 +19,7 @@ from benchmarks.speed.command import grid, measured, scratch
 from benchmarks.speed.large_sweeps import REFERENCE
 from benchmarks.speed.proxy import Proxy
 from benchmarks.speed.scoring import Scores
-from benchmarks.speed.versions import FORMAT_2, Version, both_versions
+from benchmarks.speed.versions import Version, both_versions
 
 TRIALS = 50
 CELLS = 100  # so many that no picture is drawn, and imports weigh little
@@ -29,7 +29,7 @@ DATABASE = "BENCH_DATABASE"  # the variable that names an empty PostgreSQL datab
 
 
 def default_database(scores: Scores) -> None:
-    """cells of 50 trials into the default database"""
+    """Time sending cells of 50 trials to the default database."""
     with scratch() as folder:
         for dim in (20, 100):
             out = folder / str(dim)
@@ -45,17 +45,17 @@ def default_database(scores: Scores) -> None:
 
 
 def servers(scores: Scores) -> None:
-    """200 cells of 50 trials at N = 20, sent to `mlflow server` while they run"""
+    """Measure an `mlflow server` while it receives 200 cells of 50 trials at N = 20."""
     _compare_on_a_server(scores, grid(200, 200 * TRIALS))
 
 
 def reference_on_a_server(scores: Scores) -> None:
-    """the reference sweep, sent to `mlflow server` while it runs; the earlier release needs over half an hour"""
+    """Measure an `mlflow server` while it receives the reference sweep. The earlier release needs about an hour."""
     _compare_on_a_server(scores, ["run", str(REFERENCE)])
 
 
 def _compare_on_a_server(scores: Scores, command: list[str]) -> None:
-    with both_versions(FORMAT_2) as versions, scratch(*versions) as folder:
+    with both_versions() as versions, scratch(*versions) as folder:
         costs = [server_costs(folder / version.name, command, version) for version in versions]
     seconds, requests, _ = zip(*costs, strict=True)
     scores.compare("the server's processor time", seconds, "s", 5)
@@ -75,15 +75,15 @@ def server_costs(folder: Path, command: list[str], version: Version) -> ServerCo
     """Run a sweep against a new server: on SQLite, or on the empty database that `DATABASE` names."""
     folder.mkdir()
     requests: list[float] = []
-    of_the_overview = [math.nan]
+    overview_times = [math.nan]
 
-    def note(method: str, path: str, body: bytes) -> None:
+    def record_request(method: str, path: str, body: bytes) -> None:
         requests.append(time.time())
         if b"marginlab.overview" in body:  # the tag that marks it as sent
-            of_the_overview.append(time.time())
+            overview_times.append(time.time())
 
     database = os.environ.get(DATABASE) or f"sqlite:///{folder}/server.db"
-    with _server(database, folder) as (uri, server), Proxy(uri, note) as proxy:
+    with _server(database, folder) as (uri, server), Proxy(uri, record_request) as proxy:
         before = _processor_seconds(server)
         measured(
             folder / "out",
@@ -96,7 +96,7 @@ def server_costs(folder: Path, command: list[str], version: Version) -> ServerCo
         )
         seconds = _processor_seconds(server) - before
     last_trial = max(path.stat().st_mtime for path in folder.glob("out/traces/*/*.parquet"))
-    return ServerCosts(seconds, len(requests), of_the_overview[-1] - last_trial)
+    return ServerCosts(seconds, len(requests), overview_times[-1] - last_trial)
 
 
 def _processor_seconds(server: psutil.Process) -> float:
@@ -104,7 +104,7 @@ def _processor_seconds(server: psutil.Process) -> float:
 
 
 def _seconds_to_send(out: Path) -> float:
-    """The time that `sync` needs to send a sweep, less that when nothing is left to send."""
+    """Return the time that `sync` needs to send a sweep, minus its time when nothing is left to send."""
     first, again = (measured(out, "sync").seconds for _ in range(2))
     return first - again
 
@@ -136,7 +136,9 @@ def _server(database: str, folder: Path) -> Iterator[tuple[str, psutil.Process]]
 
 
 def _answers(port: int) -> bool:
-    """Also has it load what its first request loads, which would be charged to the first contestant."""
+    """Return whether the server answers. This also warms it up, which the first contestant would otherwise
+    pay for.
+    """
     with (
         contextlib.suppress(OSError),
         contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as server,
