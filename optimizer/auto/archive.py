@@ -20,23 +20,23 @@ from optimizer.engine.random import Rng
 from optimizer.engine.ranking import Evaluation
 from optimizer.spaces.domain import SMALL_SPACE
 
-_MOST_FLOATS = 2**21  # in all samples together; beyond that, the older half is dropped
+_MOST_FLOATS = 2**21  # in all observations together; beyond that, the older half is dropped
 
 
-class Sample(NamedTuple):
+class Observation(NamedTuple):
     """An evaluated point."""
 
     point: Floats
     fitness: float
     values: Floats  # the objective's, and then the constraints'; NaN for one that is unknown or infinite
 
-    def padded(self, width: int) -> "Sample":
-        """Return this sample with NaN for the constraints that it lacks, up to `width` values."""
+    def padded(self, width: int) -> "Observation":
+        """Return this observation with NaN for the constraints that it lacks, up to `width` values."""
         return self._replace(values=np.append(self.values, np.full(width - len(self.values), np.nan)))
 
 
 class Archive:
-    """The best sample so far and the latest ones, which can be looked up by their points."""
+    """The best observation so far and the latest ones, which can be looked up by their points."""
 
     def __init__(self, setting: Setting, values: cache.Cache) -> None:
         self._domain = setting.domain
@@ -44,20 +44,20 @@ class Archive:
         self._skips_repeats = setting.options["skip_repeats"]
         self._cache = values
         self.count = 0  # results added so far
-        self.best: Sample | None = None
-        # The length of a sample's values, which grows when the objective first returns constraints.
+        self.best: Observation | None = None
+        # The length of an observation's values, which grows when the objective first returns constraints.
         self.width = 1
         # Whether some constraint takes more than two values, and so can have a gradient.
         self.is_graded = False
         # The distinct values of each constraint, until one is graded.
         self._distinct_values: dict[int, set[float]] = defaultdict(set)
-        self._samples: dict[bytes, Sample] = {}
+        self._observations: dict[bytes, Observation] = {}
 
     @property
     def is_constrained(self) -> bool:
         return self.width > 1
 
-    def add(self, candidate: Candidate, evaluation: Evaluation) -> Sample:
+    def add(self, candidate: Candidate, evaluation: Evaluation) -> Observation:
         point = candidate.point
         self.count += 1
         entry_point(cache.look_up)(self._cache, self._domain, point)
@@ -66,15 +66,19 @@ class Archive:
         values[np.isinf(values)] = np.nan
         if len(values) > self.width:
             self.width = len(values)
-            self._samples = {key: sample.padded(self.width) for key, sample in self._samples.items()}
+            self._observations = {
+                key: observation.padded(self.width) for key, observation in self._observations.items()
+            }
             self.best = self.best and self.best.padded(self.width)
         self.update_grading(values[1:])
-        sample = self._samples[_key(candidate.numbers)] = Sample(point, float(evaluation), values)
-        if self.best is None or sample.fitness < self.best.fitness:
-            self.best = sample
-        if len(self._samples) > min(SMALL_SPACE, _MOST_FLOATS // (len(point) + self.width)):
-            self._samples = dict(list(self._samples.items())[len(self._samples) // 2 :])
-        return sample
+        observation = self._observations[_key(candidate.numbers)] = Observation(
+            point, float(evaluation), values
+        )
+        if self.best is None or observation.fitness < self.best.fitness:
+            self.best = observation
+        if len(self._observations) > min(SMALL_SPACE, _MOST_FLOATS // (len(point) + self.width)):
+            self._observations = dict(list(self._observations.items())[len(self._observations) // 2 :])
+        return observation
 
     def update_grading(self, constraints: Floats) -> None:
         """Record one point's constraint values, and set `is_graded` once a constraint has taken three
@@ -87,8 +91,8 @@ class Archive:
                 self._distinct_values[i].add(g)
                 self.is_graded |= len(self._distinct_values[i]) > 2
 
-    def find(self, point: Floats) -> Sample | None:
-        return self._samples.get(_key(numbers_of(self._domain, point)))
+    def find(self, point: Floats) -> Observation | None:
+        return self._observations.get(_key(numbers_of(self._domain, point)))
 
     def has(self, point: Floats) -> bool:
         """Return whether a point has been evaluated, and must not be evaluated again."""

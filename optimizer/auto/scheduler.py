@@ -93,7 +93,7 @@ class Proposer(proposer.Proposer):
 
     def learn(self, candidate: Candidate, evaluation: Evaluation) -> None:
         evaluation = self._with_constraint_handling(evaluation)
-        sample = self.archive.add(candidate, evaluation)
+        observation = self.archive.add(candidate, evaluation)
         note = candidate.note if candidate.note and candidate.note.is_current else None
         if note and note.stage is self._relay.stage:
             note.stage.tell(self, candidate, note.detail, evaluation)
@@ -107,7 +107,7 @@ class Proposer(proposer.Proposer):
 
         is_probe = bool(candidate.note and getattr(candidate.note.detail, "is_probe", False))
         for stage in self._stack:
-            stage.observe(self, sample, bool(note and note.stage is stage), is_probe)
+            stage.observe(self, observation, bool(note and note.stage is stage), is_probe)
         with _one_thread() if self._stack else contextlib.nullcontext():
             if note and not note.stage.kernel:
                 note.stage.tell(self, candidate, note.detail, evaluation)

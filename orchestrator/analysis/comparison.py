@@ -1,8 +1,9 @@
-"""Two variants on one problem, with misses counted.
+"""Compares two configurations on one problem, with tests and effect sizes that count the misses.
 
-Dropping the misses would reward a variant for failing on the hard seeds. So trials are ranked: a
-success by its evaluations, and behind every success the misses, by their violation and then their best value.
-Ranks do not see what a miss costs, so the success rates get a test of their own.
+A *miss* is a trial that did not reach its target. Dropping those would reward a configuration for failing on
+the hard seeds. So trials are ranked: a success by its evaluations, and behind every success the misses, by
+their violation and then their best value. Ranks do not see what a miss costs, so the success rates get a test
+of their own.
 """
 
 import math
@@ -15,14 +16,14 @@ import numpy as np
 import scipy  # which imports its slow module `stats` only on first use
 
 from optimizer.arrays import Flags, Floats, Integers
-from orchestrator.analysis.samples import Sample, middle_95
+from orchestrator.analysis.samples import Sample, percentile_interval
 
 LEVEL = 0.05
 _MOST_FOR_EXACT = 100  # trials; beyond, counting the rankings takes seconds
 
 
 class Effect(NamedTuple):
-    """With its 95% interval. What cannot be told is NaN."""
+    """An effect size with its 95% interval. What cannot be estimated is NaN."""
 
     value: float = math.nan
     low: float = math.nan
@@ -31,19 +32,23 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class Pair:
-    """Effects are the first's, over or less the second's."""
+    """Two samples on one problem. A ratio is the first's over the second's, and a difference the first's
+    minus it.
+    """
 
     first: Sample
     second: Sample
 
     @cached_property
     def ranked(self) -> tuple[float, float]:
-        """The chance that a trial of the first beats one of the second, and the two-sided p-value."""
+        """The probability that a trial of the first beats one of the second, and Mann–Whitney's two-sided
+        p-value.
+        """
         return rank_test(*self._scores, "two-sided")
 
     @cached_property
     def rank_variance(self) -> float:
-        """Of that chance, if the two do not differ."""
+        """The variance of that probability's estimate, under the null hypothesis of no difference."""
         first, second = self._scores
         ties = scipy.stats.tiecorrect(scipy.stats.rankdata(np.concatenate([first, second])))
         return float(ties * (len(first) + len(second) + 1) / (12 * len(first) * len(second)))
@@ -61,7 +66,7 @@ class Pair:
             return Effect()
         if not (self.first.success.any() and self.second.success.any()) or self._is_single:
             return Effect(self.first.ert / self.second.ert)
-        low, high = middle_95(self.resampled_ratio)
+        low, high = percentile_interval(self.resampled_ratio)
         return Effect(self.first.ert / self.second.ert, max(low, 0), high)
 
     @property
@@ -71,7 +76,7 @@ class Pair:
 
     @property
     def rate_difference(self) -> Effect:
-        """Newcombe's interval, which is made of Wilson's two."""
+        """The difference of the success rates, with Newcombe's interval, which combines two Wilson intervals."""
         if not (self.first.has_target and self.second.has_target):
             return Effect()
         (a, a_low, a_high), (b, b_low, b_high) = map(success_rate, (self.first, self.second))
@@ -81,12 +86,14 @@ class Pair:
 
     @property
     def gap_difference(self) -> Effect:
-        """Of the median best values."""
+        """The difference of the median best values, with its bootstrap interval."""
         difference = self.first.median_gap - self.second.median_gap
         if self._is_single:
             return Effect(difference)
         with np.errstate(invalid="ignore"):
-            return Effect(difference, *middle_95(self.first.resampled_gap - self.second.resampled_gap))
+            return Effect(
+                difference, *percentile_interval(self.first.resampled_gap - self.second.resampled_gap)
+            )
 
     @cached_property
     def _scores(self) -> tuple[Floats, Floats]:
@@ -98,15 +105,21 @@ class Pair:
 
 
 def success_rate(sample: Sample) -> Effect:
-    """With Wilson's interval."""
+    """Return a sample's success rate with its Wilson interval."""
     rate = sample.success_rate
-    pull = 1.96**2 / len(sample.success)
-    reach = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4)
-    return Effect(rate, (rate + pull / 2 - reach) / (1 + pull), (rate + pull / 2 + reach) / (1 + pull))
+    z_squared_over_n = 1.96**2 / len(sample.success)
+    half_width = math.sqrt(z_squared_over_n * rate * (1 - rate) + z_squared_over_n**2 / 4)
+    return Effect(
+        rate,
+        (rate + z_squared_over_n / 2 - half_width) / (1 + z_squared_over_n),
+        (rate + z_squared_over_n / 2 + half_width) / (1 + z_squared_over_n),
+    )
 
 
 def holm(p_values: Sequence[float], family: int = 0) -> list[float]:
-    """Holm's correction, which bounds the chance of any false finding. The family may have untested members."""
+    """Return Holm's corrected p-values, which bound the chance of any false finding. The `family` may have
+    untested members.
+    """
     order = np.argsort(p_values)
     corrected = np.empty(len(order))
     corrected[order] = np.maximum.accumulate(
@@ -116,7 +129,7 @@ def holm(p_values: Sequence[float], family: int = 0) -> list[float]:
 
 
 def rank_test(first: Floats, second: Floats, alternative: str) -> tuple[float, float]:
-    """Mann–Whitney: the chance that a value of the first is the lower one, and the p-value."""
+    """Return the probability that a value of the first is the lower one, and the p-value of Mann–Whitney's test."""
     if np.all(np.concatenate([first, second]) == first[0]):
         return 0.5, 1.0 if alternative == "two-sided" else 0.5
     method = "auto" if max(len(first), len(second)) <= _MOST_FOR_EXACT else "asymptotic"
@@ -125,7 +138,9 @@ def rank_test(first: Floats, second: Floats, alternative: str) -> tuple[float, f
 
 
 def scores(first: Sample, second: Sample, allowance: float = 1.0) -> tuple[Floats, Floats]:
-    """Each trial's place, lower being better. The second's evaluations count `allowance` times."""
+    """Return a score for each trial of both samples, where lower is better. The second's evaluations count
+    `allowance` times.
+    """
     success = np.concatenate(_successes(first, second))
     evaluations = np.concatenate([first.evaluations, second.evaluations])
     behind = 1 + _shortfalls(first, second)
@@ -135,7 +150,9 @@ def scores(first: Sample, second: Sample, allowance: float = 1.0) -> tuple[Float
 
 
 def _shortfalls(first: Sample, second: Sample) -> Integers:
-    """The order of the misses. Where budgets differ, the targets tell how far each got within the smaller one."""
+    """Return the order of the misses. Where budgets differ, the targets tell how far each got within the
+    smaller one.
+    """
     if first.budget != second.budget and first.has_target:
         reached_at = np.concatenate([first.read_milestones(), second.read_milestones()])
         return np.sum((reached_at == 0) | (reached_at > min(first.budget, second.budget)), axis=1)
@@ -144,5 +161,5 @@ def _shortfalls(first: Sample, second: Sample) -> Integers:
 
 
 def _successes(first: Sample, second: Sample) -> list[Flags]:
-    """Only what both could do within the smaller budget is comparable."""
+    """Return each sample's successes within the smaller of the two budgets, since only those are comparable."""
     return [s.success & (s.evaluations <= min(first.budget, second.budget)) for s in (first, second)]

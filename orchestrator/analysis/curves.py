@@ -1,4 +1,4 @@
-"""How a cell's trials converge: quartiles over their traces."""
+"""Convergence curves for reports and MLflow: the quartiles of a cell's traces, against the evaluations."""
 
 import functools
 import itertools
@@ -35,7 +35,7 @@ class Curves:
 
 
 class Sampled(NamedTuple):
-    """Trials' traces at some steps."""
+    """The traces of some trials, read at given numbers of evaluations (steps)."""
 
     names: tuple[str, ...]  # `SERIES`, and then own traces
     values: Floats  # trial × step × name
@@ -44,13 +44,13 @@ class Sampled(NamedTuple):
 def cell_curves(
     store: Store, results: SweepResults, most_points: Iterable[int | None]
 ) -> list[Curves | None]:
-    """Each cell's curves with at most so many points, or None if it has no traces."""
+    """Return each cell's curves with at most so many points, or None if it has no traces."""
     lengths = np.split(results.evaluations, results.offsets[1:-1])
     return sampled_curves(store, results.cells, list(map(curve_steps, lengths, most_points)))
 
 
 def curve_steps(evaluations: Integers, most_points: int | None) -> Integers:
-    """The evaluations at which to draw the curves of trials of these lengths."""
+    """Return the evaluations at which to draw the curves of trials of these lengths."""
     if not len(evaluations):
         return np.empty(0, np.int64)
     lengths = np.sort(evaluations)
@@ -60,7 +60,7 @@ def curve_steps(evaluations: Integers, most_points: int | None) -> Integers:
 
 
 def sampled_curves(store: Store, cells: Cells, steps: list[Integers]) -> list[Curves | None]:
-    """The curves of each cell at its own steps, from one pass over the traces."""
+    """Return the curves of each cell at its own steps, from one pass over the traces."""
     traces = sampled_traces(store, cells, steps, MOST_TRIALS)
     return [
         curves_of(own_steps, [] if own is None else [own])
@@ -69,7 +69,9 @@ def sampled_curves(store: Store, cells: Cells, steps: list[Integers]) -> list[Cu
 
 
 def curves_of_improvements(store: Store, results: CellResults, steps: Integers) -> Curves | None:
-    """The curve of the best value alone, for a cell without traces. Format 1 stored no improvements."""
+    """Return the curve of the best value alone, for a cell without traces, or None if it has no improvements
+    either.
+    """
     cell = results.cell
     wanted = Ranges.one(cell.id, range(min(cell.trials, MOST_TRIALS)))
     if not (len(steps) and store.index(Dataset.IMPROVEMENTS).count(wanted)[0]):
@@ -84,7 +86,7 @@ def curves_of_improvements(store: Store, results: CellResults, steps: Integers) 
 
 
 def curves_of(steps: Integers, traces: list[Sampled]) -> Curves | None:
-    """The curves over all the trials in these results of `sampled_traces`."""
+    """Return the curves over all the trials in these results of `sampled_traces`."""
     if not (traces and len(steps)):
         return None
     names = traces[0].names
@@ -99,7 +101,7 @@ def curves_of(steps: Integers, traces: list[Sampled]) -> Curves | None:
 def sampled_traces(
     store: Store, cells: Cells, steps: list[Integers], most_trials: int
 ) -> list[Sampled | None]:
-    """For each cell, its first trials' traces at its steps. All have the same names."""
+    """Return for each cell its first trials' traces at its steps. All have the same names."""
     names = (*SERIES, *store.own_traces(cells))
     pieces: list[list[Floats]] = [[] for _ in steps]
     wanted = Ranges.of_cells(cells)._replace(stop=np.minimum(cells.trials, most_trials))
@@ -149,7 +151,7 @@ def _steps(length: int, with_end: bool, most_points: int | None) -> Integers:
 
 @functools.cache
 def _grid(bits: int) -> Integers:
-    """The steps of the curves whose length has so many bits. Every trace of that length or less has them."""
+    """Return the steps of the curves whose length has so many bits. Every trace of at most that length has them."""
     candidates = np.unique(np.arange(1, 2**EVEN_BITS)[:, np.newaxis] << np.arange(bits))
     candidates = candidates[candidates < 2**bits]
     return candidates[on_grid(candidates, 2**bits // 2, even_bits=6, early_bits=3)]

@@ -1,4 +1,4 @@
-"""Run-time distributions, as COCO and IOHprofiler draw them."""
+"""Empirical run-time distributions (ECDFs) for a report, as COCO and IOHprofiler draw them."""
 
 import numpy as np
 
@@ -7,9 +7,10 @@ from orchestrator.analysis.samples import Sample
 
 
 def targets_reached(samples: list[Sample], budgets: Floats) -> Floats | None:
-    """The share of (trial, target) pairs reached within each budget. Every problem weighs the same.
+    """Return the share of (trial, target) pairs that is reached within each budget. Every problem weighs the
+    same.
 
-    None if no problem has a known optimum. A trial that stopped early reaches no more targets.
+    It is None if no problem has a known optimum. A trial that stopped early reaches no more targets.
     """
     shares = []
     for sample in samples:

@@ -1,4 +1,4 @@
-"""Which of a cell's variables are real and which discrete. Format 1 did not store that."""
+"""Recovers which of a cell's variables are real and which discrete, for the stored format 1, which lacks that."""
 
 import json
 from dataclasses import replace
@@ -10,6 +10,7 @@ from orchestrator.store.reader import Store
 
 
 def with_kinds(store: Store, cell: Cell) -> Cell:
+    """Return the cell with its `kinds` filled in."""
     if cell.kinds:
         return cell
     try:

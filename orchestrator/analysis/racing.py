@@ -1,4 +1,4 @@
-"""Choosing among settings by successive halving (Jamieson and Talwalkar, AISTATS 2016).
+"""The race of `marginlab tune`: successive halving (Jamieson and Talwalkar, AISTATS 2016) over settings.
 
 In each round the settings that are left get twice as many seeds, and the best two fifths of them go on.
 """

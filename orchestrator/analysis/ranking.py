@@ -35,13 +35,15 @@ class SampleTable:
 
 @dataclass(frozen=True)
 class Places:
+    """The places of samples within their problems, and of configurations over all problems."""
+
     within_group: Floats  # for each sample, from 1; ties share the mean of their places
     mean: Floats  # for each configuration
     order: Integers  # the configurations, with the best first
 
 
 def sample_table(results: SweepResults, labels: Labels, configuration: Integers) -> SampleTable:
-    """`configuration` has the code of each cell's configuration."""
+    """Pool the cells into samples. `configuration` has the code of each cell's configuration."""
     rows = np.flatnonzero(results.counts)
     group = factorize(results.cells.template_codes(lambda cell: (labels.problem(cell), cell.dim))[rows])
     sample = factorize(group, configuration[rows])
@@ -74,7 +76,7 @@ def sample_table(results: SweepResults, labels: Labels, configuration: Integers)
 
 
 def _medians(results: SweepResults, rows: Integers, offsets: Integers) -> Matrix:
-    """The median gap and violation of each sample, whose cells are `rows[offsets[i] : offsets[i + 1]]`."""
+    """Return the median gap and violation of each sample, whose cells are `rows[offsets[i] : offsets[i + 1]]`."""
     trial_offsets = offsets_of(results.counts[rows])[offsets]
     medians = np.empty((len(offsets) - 1, 2))
     for some in chunks(trial_offsets, _TRIALS_AT_A_TIME):

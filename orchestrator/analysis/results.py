@@ -1,4 +1,4 @@
-"""The outcomes of trials as arrays: of a table of cells, and of one cell."""
+"""Reads the stored outcomes of trials into arrays, which every analysis starts from: of a sweep, and of one cell."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -45,6 +45,8 @@ _DTYPES = {
 
 @dataclass(frozen=True, eq=False)
 class CellResults(Outcomes):
+    """The outcomes of one cell's trials."""
+
     cell: Cell
     targets_reached: float  # the share of the problem's milestones, over all the trials
     failures: dict[int, str]
@@ -104,7 +106,7 @@ class SweepResults(Outcomes):
         )
 
     def entries_of(self, rows: Integers) -> Integers:
-        """The positions of these cells' trials in the arrays of outcomes."""
+        """Return the positions of these cells' trials in the arrays of outcomes."""
         return ranges(self.offsets[rows], self.counts[rows])
 
     # The next properties have an entry for each cell.
@@ -133,12 +135,12 @@ class SweepResults(Outcomes):
 
     @cached_property
     def instance(self) -> Integers:
-        """It is zero for a problem without instances."""
+        """The instance, or zero for a problem without instances."""
         return self.cells.by_template(lambda cell: cell.instance or 0, np.int64)
 
     @cached_property
     def optimum(self) -> Floats:
-        """It is zero where it is unknown, so that a gap is then the value itself."""
+        """The least value, or zero where it is unknown, so that a gap is then the value itself."""
         return self.cells.by_template(lambda cell: cell.f_optimum or 0, float)
 
 
@@ -178,7 +180,7 @@ def read_results(store: Store, cells: Cells, with_targets: bool = True) -> Sweep
 
 
 def _read_milestones(store: Store, cell: Cell) -> Integers:
-    """For each trial and milestone, the evaluation that first reached it, or 0."""
+    """Return for each trial and target value the evaluation that first reached it, or 0."""
     column = store.trials_of(cell, ["trial", "reached_at"])["reached_at"].combine_chunks()
     values = column.flatten().to_numpy()
     return values.reshape(len(column), len(values) // max(len(column), 1))

@@ -30,7 +30,7 @@ def cell_rows(results: SweepResults, labels: Labels) -> Iterator[Row]:
 
 
 def trial_rows(store: Store, cells: Cells, labels: Labels) -> Iterator[Row]:
-    """A row for each trial that has ended. One that failed has an `error`, and no outcome."""
+    """Yield a row for each trial that has ended. One that failed has an `error`, and no outcome."""
     failed = dict.fromkeys(_OUTCOME) | {"stop_reason": "error"}
     for rows in chunks(offsets_of(cells.trials), _TRIALS_AT_A_TIME):
         some = cells[rows]

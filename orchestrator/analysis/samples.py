@@ -1,4 +1,9 @@
-"""The trials that stand for one variant on one problem and dimension, over all its instances."""
+"""`Sample`: the trials of one configuration on one problem and dimension, over all instances, with their
+statistics.
+
+A *configuration* is an optimizer with a setting of its options. ERT is the expected running time: all
+evaluations spent, divided by the successes. `comparison` tests two samples against each other.
+"""
 
 import math
 from collections import defaultdict
@@ -20,7 +25,7 @@ RESAMPLES = 999
 
 @dataclass(frozen=True)
 class Sample:
-    variant: str
+    configuration: str
     cells: list[CellResults]
     params: str = ""
 
@@ -50,12 +55,12 @@ class Sample:
 
     @cached_property
     def gap(self) -> Floats:
-        """To the optimum, or the best value itself where that is unknown."""
+        """Each trial's best value minus the optimum, or the best value itself where that is unknown."""
         return np.concatenate([results.best_f - (results.cell.f_optimum or 0) for results in self.cells])
 
     @cached_property
     def violation(self) -> Floats:
-        """Zero without constraints."""
+        """Each trial's least violation, which is zero without constraints."""
         return np.fmax(np.concatenate([results.violation for results in self.cells]), 0.0)
 
     def read_milestones(self) -> Integers:
@@ -67,7 +72,7 @@ class Sample:
 
     @property
     def cost_quartiles(self) -> Floats:
-        """Of the successful trials' evaluations."""
+        """The quartiles of the successful trials' evaluations."""
         return quartiles(self.evaluations[self.success].astype(float))
 
     @property
@@ -78,11 +83,11 @@ class Sample:
     def ert_interval(self) -> tuple[float, float]:
         if len(self.success) < 2 or not self.success.any():
             return math.nan, math.nan
-        return middle_95(self.resampled_ert)
+        return percentile_interval(self.resampled_ert)
 
     @cached_property
     def resampled_ert(self) -> Floats:
-        """Infinite where a resample has no success."""
+        """The ERT of each bootstrap resample, which is infinite if that has no success."""
         with np.errstate(divide="ignore"):
             return self._resampled(lambda rows: self.evaluations[rows].sum(1) / self.success[rows].sum(1))
 
@@ -99,27 +104,29 @@ class Sample:
         return self._resampled(lambda rows: quartiles(self.gap[rows].T)[1])
 
     def _resampled(self, statistic: Callable[[Integers], Floats]) -> Floats:
-        """The bootstrap. Seeded by the cell, so that two samples' resamples are independent."""
+        """Return a statistic of each bootstrap resample. The cell's id is the seed, so two samples are
+        independent.
+        """
         rng = np.random.default_rng(int(self.cells[0].cell.id, 16))
         count = len(self.success)
         batches = np.array_split(np.arange(RESAMPLES), min(count // 1000 + 1, RESAMPLES))
         return np.concatenate([statistic(rng.integers(count, size=(len(batch), count))) for batch in batches])
 
 
-def middle_95(resamples: Floats) -> tuple[float, float]:
-    """A resample that is undefined counts against both ends."""
+def percentile_interval(resamples: Floats) -> tuple[float, float]:
+    """Return the middle 95% of some resamples. One that is undefined widens both ends."""
     low, high = (np.sort(np.where(np.isnan(resamples), end, resamples)) for end in (-np.inf, np.inf))
     outside = (len(resamples) + 1) // 40
     return float(low[outside - 1]), float(high[-outside])
 
 
 def samples_of(cells: Iterable[CellResults], labels: Labels) -> list[Sample]:
-    """The samples in the sweep's order, without the cells that have no trial yet."""
+    """Return the samples in the sweep's order, without the cells that have no trial yet."""
     pooled = defaultdict(list)
     for results in filter(len, cells):
         cell = results.cell
         pooled[cell.problem, cell.dim, labels.params(cell), labels.configuration(cell).label].append(results)
-    return [Sample(variant, members, params) for (*_, params, variant), members in pooled.items()]
+    return [Sample(configuration, members, params) for (*_, params, configuration), members in pooled.items()]
 
 
 def by_problem_and_dim(samples: list[Sample]) -> dict[tuple[str, int], list[Sample]]:

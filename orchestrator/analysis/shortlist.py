@@ -1,11 +1,11 @@
-"""Choosing the samples of a large sweep that a report tests and shows. A small sweep keeps them all."""
+"""Chooses the configurations of a large sweep that a report tests and shows. A small sweep keeps them all."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from optimizer.arrays import Integers
-from orchestrator.analysis.judgement import Field, possible_tests
+from orchestrator.analysis.judgement import RankedField, possible_tests
 from orchestrator.analysis.ranking import places_of, sample_table
 from orchestrator.analysis.results import SweepResults
 from orchestrator.grouping import first_rows, members
@@ -20,7 +20,7 @@ MOST_CELLS = 50_000
 @dataclass(frozen=True)
 class Shortlist:
     rows: Integers  # of the cells that are kept
-    field: Field | None  # all configurations, if only some are kept
+    field: RankedField | None  # all configurations, if only some are kept
     notes: list[str]
 
 
@@ -53,14 +53,14 @@ def shortlist(
             (samples.trials[rows], bool(samples.has_target[rows].any())) for rows in members(samples.group)
         ]
         count = len(places.mean)
-        field = Field(
+        field = RankedField(
             dict(zip(names, places.mean[own[firsts]].tolist(), strict=True)),
             count,
             possible_tests(groups, count),
         )
         notes.append(
-            f"All {count:,} variants are ranked. Tests, figures and tables cover {len(names)} of them: the best, and "
-            "each problem's leader. --only picks others, and `marginlab results` lists every cell."
+            f"All {count:,} configurations are ranked. Tests, figures and tables cover {len(names)} of them: "
+            "the best, and each problem's leader. --only picks others, and `marginlab results` lists every cell."
         )
     if is_kept.sum() > MOST_CELLS:
         problems = results.cells.template_codes(lambda cell: (labels.problem(cell), cell.dim))

@@ -1,4 +1,6 @@
-"""Each configuration over all problems, with the numbers of a report's ranking but without its tests."""
+"""Each configuration's results over all problems, for MLflow: the numbers of a report's ranking, without its
+tests.
+"""
 
 from dataclasses import dataclass
 
@@ -15,8 +17,8 @@ from orchestrator.store.reader import Store
 
 
 @dataclass(frozen=True)
-class Standing:
-    """One configuration. What is undefined is NaN."""
+class OverallResult:
+    """The results of one configuration over all problems. What is undefined is NaN."""
 
     cell: Cell  # one of its own
     rank: int  # from 1
@@ -24,16 +26,18 @@ class Standing:
     success_rate: float
     ert_ratio: float  # over the best configuration's: the geometric mean where both have a success
     places: dict[int, float]  # by the code of a problem and dimension
-    ert_ratios: dict[int, float]  # likewise: over the least there
+    ert_ratios: dict[int, float]  # by the same code: its ERT over the least on that problem
     budgets: Integers
     targets_reached: Floats  # within each of those budgets; every problem weighs the same
-    trials_solved: Floats  # likewise
+    trials_solved: Floats  # the share of trials that succeed within each of those budgets
 
 
 def standings(
     store: Store, results: SweepResults, samples: SampleTable, places: Places, chosen: Integers, points: int
-) -> list[Standing]:
-    """The standings of the configurations with the codes `chosen`, with so many points in their distributions."""
+) -> list[OverallResult]:
+    """Return the results of the configurations with the codes `chosen`, with so many points in their
+    distributions.
+    """
     solved_ert = np.where(samples.successes > 0, samples.ert, np.nan)
     groups = samples.group.max() + 1
     least = np.full(groups, np.inf)
@@ -62,7 +66,7 @@ def standings(
         has_target = samples.has_target[own]
         trials = samples.trials[own][has_target].sum()
         found.append(
-            Standing(
+            OverallResult(
                 some.cells[int(first_rows(owner)[positions[0]])],
                 int(ranks[code]),
                 float(places.mean[code]),
@@ -79,7 +83,9 @@ def standings(
 
 
 def _targets_reached(store: Store, results: SweepResults, owner: Integers, budgets: Integers) -> Matrix:
-    """For each sample and budget, the share of (trial, target) pairs that is reached. `owner` is each cell's sample."""
+    """Return for each sample and budget the share of (trial, target) pairs reached. `owner` is each cell's
+    sample.
+    """
     count = int(owner.max()) + 1
     reached = np.zeros((count, len(budgets)))
     pairs = np.zeros(count)
@@ -101,6 +107,6 @@ def _counts_within(sample: Integers, reached_at: Integers, samples: int, budgets
 
 
 def _known_mean(values: Floats) -> Floats:
-    """The mean along the first axis, without NaN values."""
+    """Return the mean along the first axis, ignoring NaN."""
     with np.errstate(invalid="ignore"):
         return np.nansum(values, axis=0) / np.sum(~np.isnan(values), axis=0)

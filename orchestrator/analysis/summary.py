@@ -1,4 +1,4 @@
-"""The statistics that describe a cell."""
+"""The summary statistics of each cell, as `marginlab results` and MLflow show them."""
 
 import math
 from collections.abc import Iterator
@@ -15,12 +15,12 @@ _AT_A_TIME = 100_000  # trials and cells
 
 
 def expected_running_time(success: NDArray[np.bool_], evaluations: Integers) -> float:
-    """ERT: all evaluations spent, over the successes. It is what restarting until success would cost."""
+    """Return the ERT: all evaluations spent, over the successes. It is what restarting until success would cost."""
     return float(evaluations.sum() / success.sum()) if success.any() else math.inf
 
 
 def summarize(results: SweepResults) -> dict[str, Floats]:
-    """Each statistic for every cell. It is NaN where it is undefined."""
+    """Return each statistic for every cell, with NaN where it is undefined."""
     costs = np.where(results.success, results.evaluations, np.nan)
     spent = group_sums(results.evaluations, results.offsets)
     is_constrained = group_sums(~np.isnan(results.violation), results.offsets) > 0
@@ -40,7 +40,7 @@ def summarize(results: SweepResults) -> dict[str, Floats]:
 
 
 def summaries(results: SweepResults) -> Iterator[dict[str, float | None]]:
-    """The statistics of each cell in turn, with None for what is undefined or infinite."""
+    """Yield the statistics of each cell in turn, with None for what is undefined or infinite."""
     for rows in chunks(results.offsets + np.arange(len(results) + 1), _AT_A_TIME):
         columns = summarize(results.take(np.arange(rows.start, rows.stop)))
         values = [_plain(own, name in _COUNTS) for name, own in columns.items()]
@@ -48,7 +48,7 @@ def summaries(results: SweepResults) -> Iterator[dict[str, float | None]]:
 
 
 def pooled_summary(results: SweepResults, rows: Integers) -> dict[str, float]:
-    """The statistics of `summarize` that need no targets, for these cells of one problem taken as one."""
+    """Return those statistics of `summarize` that need no targets, for these cells of one problem taken as one."""
     entries = results.entries_of(rows)
     success = results.success[entries]
     evaluations = results.evaluations[entries]

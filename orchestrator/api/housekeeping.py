@@ -106,7 +106,7 @@ def remove(titles: Sequence[str], out: Path, confirm: Callable[[], bool]) -> boo
     return True
 
 
-def _runs_to_purge(folder: Folder, plan: removal.Removal) -> list[purging.DoomedRun]:
+def _runs_to_purge(folder: Folder, plan: removal.Removal) -> list[purging.RunToPurge]:
     runs = []
     for name in {version.name for version in plan.versions}:
         kept = [version for version in plan.kept if version.name == name]

@@ -69,7 +69,7 @@ def tune(request: Request, options: RunOptions) -> Tuning:
         summary = RunSummary([race, run.sweep], session.failed, session.tracking_fault)
         report_faults(summary, options)
     samples = samples_of(read_results(session.store, run.sweep.cells), run.sweep.labels)
-    is_scored = {sample.variant for sample in samples} == {TUNED, DEFAULT}
+    is_scored = {sample.configuration for sample in samples} == {TUNED, DEFAULT}
     return Tuning(
         race, run.sweep, winner, design.trials, judge(samples, DEFAULT) if is_scored else None, summary
     )
@@ -148,7 +148,7 @@ def as_json(tuning: Tuning) -> dict[str, Any]:
     best = tuning.winner[0]
     score = None
     for standing in tuning.judgement.standings if tuning.judgement else ():
-        if standing.variant == TUNED:
+        if standing.configuration == TUNED:
             ratio, low, high = (float(own) if math.isfinite(own) else None for own in standing.ert_ratio)
             score = {"verdict": standing.verdict, "ert_ratio": ratio, "ert_ratio_interval": [low, high]}
     return {

@@ -1,4 +1,6 @@
-"""A folder with all that somebody else needs to run a sweep again, and to check the results."""
+"""Exports a sweep as a *bundle*: a folder with all that somebody else needs to run it again and check the
+results.
+"""
 
 import csv
 import io
@@ -86,7 +88,7 @@ def export_bundle(store: Store, sweep: Sweep, to: Path) -> Path:
 
 
 def _versions(store: Store, sweep: Sweep) -> dict[str, str]:
-    """The version of marginlab, of Python and of each library, that the trials were made with."""
+    """Return the versions of marginlab, of Python and of each library that the trials were made with."""
     versions: dict[str, str] = {}
     records = Records(store)
     for position in np.unique(records.origin_codes(sweep.cells.ids)):
@@ -104,7 +106,7 @@ def _versions(store: Store, sweep: Sweep) -> dict[str, str]:
 
 
 def _code_and_data(store: Store, sweep: Sweep) -> tuple[Contents, dict[str, str], list[str]]:
-    """The user's files, the new name of each problem and optimizer, and the files that cannot go along."""
+    """Return the user's files, the new name of each problem and optimizer, and the files that cannot be included."""
     copies = CodeStore(store.folder)
     reads = list(_files_read(store, sweep))
     homes = _homes(sweep, reads)
@@ -183,7 +185,7 @@ def _write(contents: Contents, to: Path) -> None:
     """Write into a folder that is new or empty, or replace an earlier bundle's files and no others."""
     mark = to / _MARK
     if to.exists() and not mark.is_file() and (not to.is_dir() or any(to.iterdir())):
-        raise InputError(f"{to} is there already, and is no bundle; name another --to")
+        raise InputError(f"{to} exists and is not a bundle; name another --to")
     try:
         to.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The files for one variant on one problem, by their paths."""
+"""Writes the trials of one configuration on one problem in the file formats of IOHprofiler and COCO."""
 
 import json
 from collections.abc import Iterator
@@ -19,8 +19,10 @@ NEGATED_SUITE = "pbo"
 
 @dataclass(frozen=True)
 class Runs:
-    variant: str
-    plain_name: str  # the variant's, without a sign that a reader might act on
+    """The trials of one configuration on one problem, in all its dimensions."""
+
+    configuration: str
+    plain_name: str  # the configuration's name, with only characters that are safe in a file name
     suite: str
     function: int
     problem: str
@@ -28,6 +30,7 @@ class Runs:
 
 
 def ioh(runs: Runs) -> Files:
+    """Yield the path and the text of each of IOHprofiler's files."""
     stem = f"f{runs.function}_{file_name(runs.problem.replace('/', '-'))}"
     scenarios = []
     for dim, histories in runs.by_dim.items():
@@ -53,7 +56,7 @@ def ioh(runs: Runs) -> Files:
         "function_id": runs.function,
         "function_name": runs.problem,
         "maximization": runs.suite == NEGATED_SUITE,
-        "algorithm": {"name": runs.variant, "info": f"marginlab {__version__}"},
+        "algorithm": {"name": runs.configuration, "info": f"marginlab {__version__}"},
         "attributes": ["evaluations", "raw_y"],
         "scenarios": scenarios,
     }
@@ -61,7 +64,9 @@ def ioh(runs: Runs) -> Files:
 
 
 def _raw_values(suite: str, history: History) -> Floats:
-    """The values that `ioh` would log. They are without an instance's offset and scale, so all share their targets."""
+    """Return the values that `ioh` would log, which lack an instance's offset and scale so that all share
+    their targets.
+    """
     cell = history.cell
     if suite == NEGATED_SUITE:
         return unscaled_pbo_values(-history.values, cell.instance or 1) + 0.0
@@ -71,7 +76,10 @@ def _raw_values(suite: str, history: History) -> Floats:
 
 
 def coco(runs: Runs) -> Files:
-    """In the format `bbob-new2`. Every improvement is a row, so `.dat` and `.tdat` can be the same."""
+    """Yield the path and the text of each of COCO's files, in the format `bbob-new2`.
+
+    Every improvement is a row, so `.dat` and `.tdat` can be the same.
+    """
     index = []
     for dim, histories in runs.by_dim.items():
         stem = f"data_f{runs.function}/bbobexp_f{runs.function}_DIM{dim}"

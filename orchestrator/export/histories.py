@@ -1,4 +1,4 @@
-"""When each trial improved, and to what."""
+"""Reads when each stored trial improved, and to what value, for the exports to IOHprofiler and COCO."""
 
 import json
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _LARGEST = 1e300  # stands for infinity, which neither format has
 
 @dataclass(frozen=True)
 class History:
-    """It begins at the first evaluation, and its last entry is the last evaluation, improvement or not."""
+    """A trial's improvements. The first entry is its first evaluation, and the last entry is always its last."""
 
     cell: Cell
     evaluations: Integers
@@ -34,9 +34,11 @@ class History:
 
 
 def histories(store: Store, cell: Cell, of_targets: bool = False) -> Iterator[History]:
-    """Format 1 has no improvements. There a full trace stands in exactly, and a thinned one late.
+    """Yield the history of each of a cell's trials.
 
-    Or else, with `of_targets`, the exact evaluations that reached COCO's targets do, with those as values.
+    Format 1 stored no improvements, so there they are taken from the trace. A full trace is exact, and a
+    thinned one shows each improvement at its next row. With `of_targets`, the evaluations that reached COCO's
+    targets are used instead of a thinned trace, with those targets as the values.
     """
     trials = store.trials_of(cell, ["trial", "evaluations", "best_f", "best_x", "reached_at"])
     exact = _by_trial(store, Dataset.IMPROVEMENTS, cell)
@@ -67,13 +69,15 @@ def histories(store: Store, cell: Cell, of_targets: bool = False) -> Iterator[Hi
 
 
 def _targets(cell: Cell, reached_at: list[int]) -> tuple[Any, Any]:
-    """Each a hair below itself, so that it counts as reached however it is rounded."""
+    """Return the evaluations that reached COCO's targets, and values just below those, so that rounding keeps
+    them reached.
+    """
     reached = np.array(reached_at) > 0
     return np.array(reached_at)[reached], (cell.f_optimum + GAPS * (1 - 1e-4))[reached]
 
 
 def _improvements(evaluations: Any, values: Any) -> tuple[Any, Any]:
-    """Of rows in order, the last for each evaluation, and of those the ones that improve."""
+    """Return the last of the ordered rows for each evaluation, where it improves on those before."""
     last = np.append(np.diff(evaluations) > 0, True)
     # No row is better than the final one, which is exact.
     evaluations = evaluations[last]

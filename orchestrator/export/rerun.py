@@ -1,6 +1,8 @@
 """Run this folder's sweep, and compare each trial with the one in expected-trials.csv.
 
 Usage: python rerun.py
+
+`marginlab export --format bundle` copies this script into each bundle.
 """
 
 import csv
@@ -19,7 +21,7 @@ OUTCOME = ("evaluations", "best_f", "stop_reason")
 
 
 def as_texts(row: dict[str, Any]) -> dict[str, str]:
-    """A trial's row, with each value in one spelling. Code is named without its folder, which may differ."""
+    """Return a trial's row with each value in one spelling. Code is named without its folder, which may differ."""
     texts = {}
     for name in (*KEY, *OUTCOME):
         value = row[name]
@@ -27,15 +29,14 @@ def as_texts(row: dict[str, Any]) -> dict[str, str]:
             value = Path(value).name
         elif isinstance(value, float):
             value = None if value != value else int(value) if value.is_integer() else value
-        is_plain = (
-            isinstance(value, str) and value[:1].isalnum()
-        )  # a spreadsheet would not take it for a formula
+        # Any other text is quoted, so that a spreadsheet does not take it for a formula.
+        is_plain = isinstance(value, str) and value[:1].isalnum()
         texts[name] = value if is_plain else json.dumps(value, sort_keys=True)
     return texts
 
 
 def read_sweep() -> Any:
-    """The sweep's file, or if it names objects that were given in Python, its content with those."""
+    """Return the sweep's file or, if it names objects that were given in Python, its content with those objects."""
     objects = {path.stem: pickle.loads(path.read_bytes()) for path in Path("objects").glob("*.pickle")}
     if not objects:
         return "sweep.toml"

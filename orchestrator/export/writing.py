@@ -1,4 +1,4 @@
-"""A folder for each variant, which is how both tools tell algorithms apart."""
+"""Exports a sweep for IOHprofiler or COCO, with a folder for each configuration, as both tools expect."""
 
 import logging
 import re
@@ -32,27 +32,25 @@ def export(store: Store, sweep: Sweep, format: str, to: Path) -> list[Path]:
     grouped: dict[str, dict[str, list[Cell]]] = defaultdict(lambda: defaultdict(list))
     for cell in cells:
         name = labels.optimizer(cell) if cell.label else cell.optimizer
-        variant = " ".join([name, *labels.configuration(cell).words])
-        grouped[variant][labels.problem(cell)].append(cell)
+        configuration = " ".join([name, *labels.configuration(cell).words])
+        grouped[configuration][labels.problem(cell)].append(cell)
     names = _plain_names(list(grouped))
     numbers = _numbered(list(map(labels.problem, cells)))
     places = [to / name for name in names.values()]
     mark = f"{format} {digest(sweep.title)}"
     for place in places:
         if place.exists() and not ((place / _MARK).is_file() and (place / _MARK).read_text() == mark):
-            raise InputError(
-                f"{place} is there already, and is no such export of this sweep; name another --to"
-            )
+            raise InputError(f"{place} exists and is not such an export of this sweep; name another --to")
 
     inexact = 0
-    for (variant, by_problem), place in zip(grouped.items(), places, strict=True):
+    for (configuration, by_problem), place in zip(grouped.items(), places, strict=True):
         _begin(place, mark)
         for problem, members in by_problem.items():
             by_dim: dict[int, list[History]] = defaultdict(list)
             for cell in members:
                 by_dim[cell.dim] += histories(store, cell, of_targets=format == "coco")
             inexact += sum(not history.is_exact for runs in by_dim.values() for history in runs)
-            runs = formats.Runs(variant, names[variant], *numbers[problem], problem, by_dim)
+            runs = formats.Runs(configuration, names[configuration], *numbers[problem], problem, by_dim)
             for path, text in (formats.coco if format == "coco" else formats.ioh)(runs):
                 (place / path).parent.mkdir(exist_ok=True)
                 (place / path).write_text(text)
@@ -85,7 +83,7 @@ def _exportable(store: Store, sweep: Sweep, format: str) -> list[Cell]:
 
 
 def _begin(place: Path, mark: str) -> None:
-    """An earlier export's files go, and whatever a user has put beside them stays."""
+    """Prepare a folder: delete an earlier export's files, and keep whatever a user has put beside them."""
     try:
         place.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -97,10 +95,11 @@ def _begin(place: Path, mark: str) -> None:
         shutil.rmtree(path)
 
 
-def _plain_names(variants: Sequence[str]) -> dict[str, str]:
-    """Without a dot before a letter, since readers find their files by replacing endings."""
+def _plain_names(configurations: Sequence[str]) -> dict[str, str]:
+    """Return a folder name for each configuration. It has no dot before a letter, since readers replace endings."""
     names = {
-        v: re.sub(r"[^A-Za-z0-9._+-]|\.(?!\d)", "-", v.replace(" ", "_"))[:80].strip("-.") for v in variants
+        v: re.sub(r"[^A-Za-z0-9._+-]|\.(?!\d)", "-", v.replace(" ", "_"))[:80].strip("-.")
+        for v in configurations
     }
     counts = Counter(name.lower() for name in names.values())
     return {
@@ -110,7 +109,9 @@ def _plain_names(variants: Sequence[str]) -> dict[str, str]:
 
 
 def _numbered(problems: Sequence[str]) -> dict[str, tuple[str, int]]:
-    """Each one's suite and number. The number is its suite's, unless another problem has that."""
+    """Return each problem's suite and function number. A suite's own number is kept unless another problem
+    has it.
+    """
     numbered: dict[str, tuple[str, int]] = {}
     for position, problem in enumerate(dict.fromkeys(problems), 101):
         match = _OF_A_SUITE.fullmatch(problem)

@@ -1,1 +1,1 @@
-"""The paper, redone: its experiments, its figures, and a verdict on each of its claims."""
+"""`marginlab reproduce`: the experiments of Watanabe et al. (GECCO 2023), its figures, and a test of each claim."""

@@ -1,4 +1,7 @@
-"""What the paper says, in our words, each with the results that decide it."""
+"""The claims of Watanabe et al. (GECCO 2023) in our words, each with the results and the test that decide it.
+
+"The (1+1)" is the paper's method, `elitist-cmawm`. `verdicts` has the tests.
+"""
 
 from dataclasses import dataclass
 
@@ -18,7 +21,8 @@ class Claim:
     evidence: str
 
 
-def judge(evidence: Evidence) -> list[Claim]:
+def assess_claims(evidence: Evidence) -> list[Claim]:
+    """Test every claim against the results of the paper's experiments."""
     pick = evidence.samples
     discrete = evidence.discrete
     mixed, integer, binary = (pick(figure, ELITIST) for figure in ("figure2", "figure3", "figure4"))

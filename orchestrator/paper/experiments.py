@@ -1,4 +1,4 @@
-"""The paper's experiments: ordinary sweep files, and a way to pick samples from their results."""
+"""Plans the paper's experiments, which are ordinary sweep files, and picks samples from their results."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,21 +18,23 @@ QUICK: dict[str, Any] = {"trials": 10, "dim": [10, 20], "budget": ["2000*N"], "t
 def paper_sweeps(quick: bool) -> dict[str, Sweep]:
     sweeps = {}
     for name in EXPERIMENTS:
-        flags = (
-            QUICK | {"name": f"quick-{name}"} | ({"dim": [20]} if name == "figure1" else {}) if quick else {}
-        )
+        flags = QUICK | {"name": f"quick-{name}"} if quick else {}
+        if quick and name == "figure1":
+            flags["dim"] = [20]
         sweeps[name] = plan(Request(FILES / f"{name}.toml", flags))
     return sweeps
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """The results of all the experiments."""
+
     cells: dict[str, list[CellResults]]  # by experiment
 
     def samples(
         self, experiment: str, optimizer: str, label: str | None = None, **options: Any
     ) -> list[Sample]:
-        """One optimizer's, on each problem and dimension, with these options."""
+        """Return one optimizer's samples with these options, on each problem and dimension of an experiment."""
         return [
             Sample(label or optimizer, [results])
             for results in filter(len, self.cells[experiment])
@@ -40,7 +42,7 @@ class Evidence:
         ]
 
     def discrete(self, optimizer: str, label: str | None = None, **options: Any) -> list[Sample]:
-        """From every experiment on the integer and binary problems."""
+        """Return one optimizer's samples from every experiment on the integer and binary problems."""
         names = ("figure3", "figure4", "figure5")
         found = (sample for name in names for sample in self.samples(name, optimizer, label, **options))
         return list({sample.cells[0].cell.id: sample for sample in found}.values())

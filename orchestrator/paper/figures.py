@@ -1,4 +1,4 @@
-"""The paper's five figures, and the one that it lacks."""
+"""Redraws the paper's five figures from our results, and one more on the margin at an end value."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from orchestrator.paper.claims import ELITIST
 from orchestrator.paper.experiments import Evidence
 from orchestrator.report import plots
 from orchestrator.report.page import Picture
-from orchestrator.report.palette import plain_looks
-from orchestrator.report.style import Sheet, panels
+from orchestrator.report.palette import plain_styles
+from orchestrator.report.style import PanelFigure, panels
 from orchestrator.report.trace_figure import draw_trace, kinds_legend
 from orchestrator.store import tables
 from orchestrator.store.folder import Dataset
@@ -68,7 +68,7 @@ def figures(store: Store, evidence: Evidence) -> list[Picture]:
             plots.scaling(
                 samples,
                 measure,
-                plain_looks(list(dict.fromkeys(s.variant for s in samples))),
+                plain_styles(list(dict.fromkeys(s.configuration for s in samples))),
                 columns=3,
                 width=7,
                 height=1.5,
@@ -80,19 +80,19 @@ def figures(store: Store, evidence: Evidence) -> list[Picture]:
     ]
 
 
-def _traces(store: Store, evidence: Evidence) -> Sheet:
+def _traces(store: Store, evidence: Evidence) -> PanelFigure:
     titles = {True: "With the discretised mean", False: "Without it"}
     labels = [title for title in titles.values() for _ in range(4)]
-    sheet, axes = panels(labels, kinds_legend("rd"), columns=4, height=1.3, left=0.55, gap=0.42)
+    figure, axes = panels(labels, kinds_legend("rd"), columns=4, height=1.3, left=0.55, gap=0.42)
     for row, (discretised, title) in zip((axes[:4], axes[4:]), titles.items(), strict=True):
         row[0].set_ylabel(title, weight="bold")
         for sample in evidence.samples("figure1", ELITIST, discretize_mean=discretised):
             (results,) = sample.cells
             typical = int(results.trial[np.argsort(results.evaluations)[len(results) // 2]])
             if (table := store.trace(results.cell.id, typical, Dataset.FULL_TRACES)) is not None:
-                draw_trace(sheet, row, tables.as_trace(table), 0.0, results.cell.kinds)
+                draw_trace(figure, row, tables.as_trace(table), 0.0, results.cell.kinds)
     for above, below in zip(axes[:4], axes[4:], strict=True):
         limits = (*above.get_ylim(), *below.get_ylim())
         for panel in (above, below):
             panel.set_ylim(min(limits), max(limits))
-    return sheet
+    return figure

@@ -1,11 +1,11 @@
-"""The page that says which of the paper's claims hold."""
+"""Writes the page of `marginlab reproduce`, which says which of the paper's claims hold."""
 
 import dataclasses
 import json
 from pathlib import Path
 
 from orchestrator.analysis.results import read_results
-from orchestrator.paper.claims import Claim, judge
+from orchestrator.paper.claims import Claim, assess_claims
 from orchestrator.paper.experiments import QUICK, Evidence
 from orchestrator.paper.figures import figures
 from orchestrator.plan.cells import Cells
@@ -18,7 +18,7 @@ from orchestrator.store.reader import Store
 
 REDUCED = (
     "Reduced run: {trials} trials, N ≤ {dim[1]} and a budget of {budget[0]}. "
-    "With so little data a true claim may go unshown; this is not a verdict on the paper."
+    "With so little data a true claim may not be confirmed, so this is not a verdict on the paper."
 ).format(**QUICK)
 
 _METHOD = (
@@ -34,7 +34,7 @@ def write_reproduction(store: Store, sweeps: dict[str, Sweep], quick: bool, into
     evidence = Evidence({name: list(read_results(store, sweep.cells)) for name, sweep in sweeps.items()})
     cells = {cell.id: cell for sweep in sweeps.values() for cell in sweep.cells}
     results = read_results(store, Cells.of(cells.values()), with_targets=False)
-    claims = judge(evidence)
+    claims = assess_claims(evidence)
     pictures = figures(store, evidence)
     for picture in pictures if quick else ():
         picture.figure.suptitle(

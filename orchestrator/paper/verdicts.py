@@ -1,4 +1,4 @@
-"""The kinds of claim that the paper makes, and how each is put to the test.
+"""A statistical test for each kind of claim that the paper makes. `claims` applies them.
 
 A claim about a function is tested on all its dimensions together, and no single dimension may
 clearly contradict it. The tests of one claim are corrected together, by Holm's method.
@@ -15,22 +15,22 @@ from orchestrator.analysis.comparison import LEVEL, holm, rank_test, scores
 from orchestrator.analysis.samples import Sample
 from orchestrator.report.text import p_value
 
-Pair = tuple[Sample, Sample]
+SamplePair = tuple[Sample, Sample]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ClaimResult:
     holds: bool
     evidence: str
 
 
-NO_RESULTS = Verdict(False, "There are no results to decide it.")
+NO_RESULTS = ClaimResult(False, "There are no results to decide it.")
 
 
-def paired(first: list[Sample], second: list[Sample]) -> dict[str, list[Pair]]:
-    """By problem: the two samples at each dimension that both have."""
+def paired(first: list[Sample], second: list[Sample]) -> dict[str, list[SamplePair]]:
+    """Return by problem the two samples at each dimension that both have."""
     others = {(sample.problem, sample.dim): sample for sample in second}
-    pairs: dict[str, list[Pair]] = {}
+    pairs: dict[str, list[SamplePair]] = {}
     for sample in first:
         if other := others.get((sample.problem, sample.dim)):
             pairs.setdefault(sample.problem, []).append((sample, other))
@@ -38,7 +38,7 @@ def paired(first: list[Sample], second: list[Sample]) -> dict[str, list[Pair]]:
 
 
 def _combined(p_values: list[float]) -> float:
-    """Stouffer's method, over one-sided tests."""
+    """Combine the p-values of one-sided tests by Stouffer's method."""
     return float(stats.combine_pvalues(np.clip(p_values, 1e-15, 1 - 1e-15), "stouffer").pvalue)
 
 
@@ -46,14 +46,14 @@ def _p(p: float) -> str:
     return f"p {p_value(p)}" if p < 0.001 else f"p = {p_value(p)}"
 
 
-def _ratio(pairs: list[Pair], cost: Callable[[Sample], float] = lambda sample: sample.ert) -> float:
-    """The geometric mean over the dimensions."""
+def _ratio(pairs: list[SamplePair], cost: Callable[[Sample], float] = lambda sample: sample.ert) -> float:
+    """Return the geometric mean of the first's cost over the second's, over the dimensions."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.exp(np.mean([np.log(cost(first)) - np.log(cost(second)) for first, second in pairs])))
 
 
-def needs_less(first: list[Sample], *rivals: list[Sample], allowance: float = 1.0) -> Verdict:
-    """On every function, the first needs fewer evaluations than `allowance` times those of each rival."""
+def needs_less(first: list[Sample], *rivals: list[Sample], allowance: float = 1.0) -> ClaimResult:
+    """Test that on every function the first needs fewer evaluations than `allowance` times those of each rival."""
     groups = [(problem, pairs) for rival in rivals for problem, pairs in paired(first, rival).items()]
     if not groups:
         return NO_RESULTS
@@ -66,7 +66,7 @@ def needs_less(first: list[Sample], *rivals: list[Sample], allowance: float = 1.
     objections = corrected[len(groups) :]
 
     def against(sample: Sample) -> str:
-        return f" against {sample.variant}" if len(rivals) > 1 else ""
+        return f" against {sample.configuration}" if len(rivals) > 1 else ""
 
     ratios = ", ".join(f"{problem}{against(group[0][1])} {_ratio(group):.2f}" for problem, group in groups)
     unsupported = [
@@ -82,11 +82,11 @@ def needs_less(first: list[Sample], *rivals: list[Sample], allowance: float = 1.
     evidence = f"Ratio of ERT: {ratios}. Weakest support: {_p(max(supports))}."
     evidence += f" Not shown on {', '.join(unsupported)}." if unsupported else ""
     evidence += f" Contradicted on {', '.join(reversals)}." if reversals else ""
-    return Verdict(not unsupported and not reversals, evidence)
+    return ClaimResult(not unsupported and not reversals, evidence)
 
 
-def among_the_best(first: list[Sample], *rivals: list[Sample], places: int) -> Verdict:
-    """On no function are that many rivals clearly better."""
+def among_the_best(first: list[Sample], *rivals: list[Sample], places: int) -> ClaimResult:
+    """Test that on every function fewer than `places` rivals are clearly better than the first."""
     groups = [(problem, pairs) for rival in rivals for problem, pairs in paired(first, rival).items()]
     if not groups:
         return NO_RESULTS
@@ -97,22 +97,24 @@ def among_the_best(first: list[Sample], *rivals: list[Sample], places: int) -> V
     holds = True
     for problem in dict(groups):
         here = [(group, p) for (name, group), p in zip(groups, behind, strict=True) if name == problem]
-        better = [group[0][1].variant for group, p in here if p < LEVEL]
+        better = [group[0][1].configuration for group, p in here if p < LEVEL]
         strongest, p = max(here, key=lambda test: _ratio(test[0]))
-        against = f"ratio of ERT to {strongest[0][1].variant} {_ratio(strongest):.2f}, {_p(p)}"
+        against = f"ratio of ERT to {strongest[0][1].configuration} {_ratio(strongest):.2f}, {_p(p)}"
         texts.append(f"on {problem}, {' and '.join(better) or 'none'} ({against})")
         holds &= len(better) < places
-    return Verdict(holds, f"Clearly better rivals: {'; '.join(texts)}.")
+    return ClaimResult(holds, f"Clearly better rivals: {'; '.join(texts)}.")
 
 
-def wider_gap(first: list[Sample], second: list[Sample], on: str, than: str) -> Verdict:
-    """The second's cost over the first's, from the same seed, is greater on one function than on another."""
+def wider_gap(first: list[Sample], second: list[Sample], on: str, than: str) -> ClaimResult:
+    """Test that the second's cost over the first's, from the same seed, is greater on one function than on
+    another.
+    """
     pairs = paired(first, second)
     matched = [(a, b) for a in pairs.get(on, []) for b in pairs.get(than, []) if a[0].dim == b[0].dim]
     if not matched:
         return NO_RESULTS
 
-    def gaps(pair: Pair) -> np.ndarray:
+    def gaps(pair: SamplePair) -> np.ndarray:
         costs = [np.where(sample.success, sample.evaluations, sample.budget) for sample in pair]
         count = min(map(len, costs))
         return costs[1][:count] / costs[0][:count]
@@ -122,11 +124,11 @@ def wider_gap(first: list[Sample], second: list[Sample], on: str, than: str) -> 
     evidence = (
         f"The gap in ERT is {1 / _ratio(pairs[on]):.2f}× on {on} and {1 / _ratio(pairs[than]):.2f}× on {than}"
     )
-    return Verdict(support < LEVEL <= min(objections), f"{evidence}; {_p(support)}.")
+    return ClaimResult(support < LEVEL <= min(objections), f"{evidence}; {_p(support)}.")
 
 
-def similar_cost(*contrasts: tuple[list[Sample], list[Sample]], within: float) -> Verdict:
-    """On every function, the successful trials of each side need less than `within` times the other's."""
+def similar_cost(*contrasts: tuple[list[Sample], list[Sample]], within: float) -> ClaimResult:
+    """Test that on every function the successful trials of each side need less than `within` times the other's."""
     groups = [
         solved
         for first, second in contrasts
@@ -148,7 +150,7 @@ def similar_cost(*contrasts: tuple[list[Sample], list[Sample]], within: float) -
     evidence = (
         f"Ratios of medians, by function and method, lie between {min(ratios):.2f} and {max(ratios):.2f}."
     )
-    return Verdict(weakest < LEVEL, f"{evidence} Weakest support for equivalence: {_p(weakest)}.")
+    return ClaimResult(weakest < LEVEL, f"{evidence} Weakest support for equivalence: {_p(weakest)}.")
 
 
 def _misses(samples: list[Sample]) -> tuple[int, int]:
@@ -156,7 +158,7 @@ def _misses(samples: list[Sample]) -> tuple[int, int]:
 
 
 def _miss_tests(first: list[Sample], second: list[Sample]) -> dict[str, tuple[str, float]]:
-    """By function: the counts, and Fisher's test that the first misses more often."""
+    """Return by function the counts of misses as text, and Fisher's p-value that the first misses more often."""
     texts = {}
     p_values = []
     for problem, pairs in paired(first, second).items():
@@ -170,38 +172,42 @@ def _counts(tests: dict[str, tuple[str, float]]) -> str:
     return "Misses: " + "; ".join(f"{text} ({_p(p)})" for text, p in tests.values()) + "."
 
 
-def misses_more(first: list[Sample], second: list[Sample], on: tuple[str, ...]) -> Verdict:
+def misses_more(first: list[Sample], second: list[Sample], on: tuple[str, ...]) -> ClaimResult:
+    """Test that the first misses its target more often than the second, on each of these functions."""
     tests = _miss_tests([sample for sample in first if sample.problem in on], second)
-    return Verdict(all(p < LEVEL for _, p in tests.values()), _counts(tests)) if tests else NO_RESULTS
+    return ClaimResult(all(p < LEVEL for _, p in tests.values()), _counts(tests)) if tests else NO_RESULTS
 
 
-def misses_no_more(first: list[Sample], second: list[Sample]) -> Verdict:
+def misses_no_more(first: list[Sample], second: list[Sample]) -> ClaimResult:
+    """Check that on no function the first misses significantly more often than the second."""
     tests = _miss_tests(first, second)
     worse = {problem: test for problem, test in tests.items() if test[1] < LEVEL}
-    return Verdict(not worse, _counts(worse or tests)) if tests else NO_RESULTS
+    return ClaimResult(not worse, _counts(worse or tests)) if tests else NO_RESULTS
 
 
-def sometimes_misses(samples: list[Sample], on: tuple[str, ...]) -> Verdict:
-    """One miss proves it, so there is no test. The intervals hold jointly."""
+def sometimes_misses(samples: list[Sample], on: tuple[str, ...]) -> ClaimResult:
+    """Check that each of these functions has a miss. One proves it, so there is no test; the intervals hold
+    jointly.
+    """
     counts = {problem: _misses([s for s in samples if s.problem == problem]) for problem in on}
     if not all(trials for _, trials in counts.values()):
         return NO_RESULTS
     texts = [f"{problem} {_rate(*count, LEVEL / len(on))}" for problem, count in counts.items()]
-    return Verdict(all(missed for missed, _ in counts.values()), f"Misses: {'; '.join(texts)}.")
+    return ClaimResult(all(missed for missed, _ in counts.values()), f"Misses: {'; '.join(texts)}.")
 
 
-def never_misses(*methods: list[Sample]) -> Verdict:
-    """One miss refutes it, so there is no test."""
+def never_misses(*methods: list[Sample]) -> ClaimResult:
+    """Check that no trial has missed. One miss refutes that, so there is no test."""
     samples = [sample for method in methods for sample in method]
     if not samples:
         return NO_RESULTS
     missed = [
-        f"{s.variant} on {s.problem} at N = {s.dim} ({_misses([s])[0]})"
+        f"{s.configuration} on {s.problem} at N = {s.dim} ({_misses([s])[0]})"
         for s in samples
         if not s.success.all()
     ]
     where = f" They are of {first_few(missed, 6)}." if missed else ""
-    return Verdict(not missed, f"Misses: {_rate(*_misses(samples), LEVEL)}.{where}")
+    return ClaimResult(not missed, f"Misses: {_rate(*_misses(samples), LEVEL)}.{where}")
 
 
 def _rate(count: int, trials: int, level: float) -> str:

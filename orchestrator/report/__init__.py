@@ -1,1 +1,1 @@
-"""Results as tables, figures and pages."""
+"""Presents the results of `analysis` as tables, figures and HTML pages."""

@@ -1,4 +1,7 @@
-"""What a report opens with: what was run, and which variants are best, by how much and where."""
+"""The sentences and tables that a report opens with: what was run, and which configurations are best and where.
+
+They put an `analysis.judgement.Judgement` into words. `sweep_page` arranges them.
+"""
 
 import json
 import math
@@ -89,12 +92,12 @@ def _versions(store: Store, cells: Cells) -> str:
 
 
 def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
+    """Return the paragraphs that name the best configuration, and say how the others compare with the reference."""
     (first, *others) = judgement.standings
     count = len(judgement.groups)
     if not others:
-        return [
-            f"There is one variant, “{first.variant}”, and so nothing to compare. {_record(first.samples)}"
-        ]
+        only = f"There is one configuration, “{first.configuration}”, and so nothing to compare."
+        return [f"{only} {_results_sentence(first.samples)}"]
     where = (
         f"On {group_name(next(iter(judgement.groups)))}"
         if count == 1
@@ -105,19 +108,21 @@ def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
     )
     level = sum(math.isclose(standing.mean_place, first.mean_place) for standing in others)
     ranks = f"ties with {counted(level, 'other')} for the first place" if level else "ranks first"
-    paragraphs = [f"{where}, “{first.variant}” {ranks}{place}. {_record(first.samples)}".strip()]
+    paragraphs = [
+        f"{where}, “{first.configuration}” {ranks}{place}. {_results_sentence(first.samples)}".strip()
+    ]
     if compared := [standing for standing in judgement.standings if standing.verdict]:
         beside = f"the baseline, “{baseline}”" if baseline else "it"
         if judgement.references != {judgement.reference}:
             beside += " at equal settings"
-        paragraphs.append(f"Compared with {beside}, {_margin(compared[0], count)}")
+        paragraphs.append(f"Compared with {beside}, {_difference_clause(compared[0], count)}")
         paragraphs += [
             _with_verdict(verdict, alike, len(compared))
             for verdict in Verdict
             if (alike := [standing for standing in compared if standing.verdict == verdict])
         ]
     if count > 1:
-        paragraphs.append(_where(judgement, baseline))
+        paragraphs.append(_leaders_sentence(judgement, baseline))
     elif not any(map(has_enough_trials, judgement.groups.values())):
         paragraphs.append("There are too few trials for a verdict.")
     return paragraphs
@@ -129,18 +134,19 @@ def _with_verdict(verdict: Verdict, standings: list[Standing], among: int) -> st
     if ratios and verdict != Verdict.UNCLEAR:
         span = " to ".join(dict.fromkeys(number(ratio, 3) for ratio in (ratios[0], ratios[-1])))
         costs = f", at {span} times the evaluations"
-        costs += " where both solve" * any(len(s.solved_by_both) < len(s.pairs) for s in standings)
-    names = listed((f"“{standing.variant}”" for standing in standings), 4)
+        if any(len(standing.solved_by_both) < len(standing.pairs) for standing in standings):
+            costs += " where both succeed"
+    names = listed((f"“{standing.configuration}”" for standing in standings), 4)
     return f"{verdict.capitalize()} ({len(standings)} of {among}{costs}): {names}."
 
 
 def _solved(samples: list[Sample]) -> tuple[int, int]:
-    """The successes, and the trials that had a target."""
+    """Return the number of successes, and of trials that had a target."""
     outcomes = [sample.success for sample in samples if sample.has_target]
     return sum(int(success.sum()) for success in outcomes), sum(map(len, outcomes))
 
 
-def _record(samples: list[Sample]) -> str:
+def _results_sentence(samples: list[Sample]) -> str:
     solved, trials = _solved(samples)
     facts = [f"solved {solved:,} of {counted(trials, 'trial')}"] if trials else []
     if len(samples) == 1:
@@ -155,44 +161,44 @@ def _record(samples: list[Sample]) -> str:
     return f"It {' and '.join(facts)}." if facts else ""
 
 
-def _margin(standing: Standing, groups: int) -> str:
+def _difference_clause(standing: Standing, groups: int) -> str:
     ratio = standing.ert_ratio
     both = len(standing.solved_by_both)
     if both:
         notes = [] if math.isnan(ratio.low) else [f"95%: {interval(ratio.low, ratio.high, 3)}"]
         notes += [f"a geometric mean over {both} of them"] if groups > 1 else []
-        return f"“{standing.variant}” needs {number(ratio.value, 3)} times the evaluations" + (
+        return f"“{standing.configuration}” needs {number(ratio.value, 3)} times the evaluations" + (
             f" ({'; '.join(notes)})." if notes else "."
         )
     pair = standing.pairs[0]
     if groups == 1 and math.isnan(pair.ert_ratio.value) and math.isfinite(pair.gap_difference.value):
         difference = with_interval(*pair.gap_difference)
-        return f"the median best value of “{standing.variant}” differs by {difference}."
-    return f"a trial of “{standing.variant}” is the better one {standing.wins:.0%} of the time."
+        return f"the median best value of “{standing.configuration}” differs by {difference}."
+    return f"a trial of “{standing.configuration}” is the better one {standing.wins:.0%} of the time."
 
 
-def _where(judgement: Judgement, baseline: str | None) -> str:
+def _leaders_sentence(judgement: Judgement, baseline: str | None) -> str:
     leading = defaultdict(list)
     for key, group in judgement.groups.items():
         leading[frozenset(leaders(group))].append(group_name(key))
-    order = [standing.variant for standing in judgement.standings]
+    order = [standing.configuration for standing in judgement.standings]
     ranked = sorted(leading.items(), key=lambda item: -len(item[1]))
     claims = []
-    for variants, names in ranked[:_MOST_LEADERS]:
-        who = listed((f"“{variant}”" for variant in order if variant in variants), 4)
+    for configurations, names in ranked[:_MOST_LEADERS]:
+        who = listed((f"“{configuration}”" for configuration in order if configuration in configurations), 4)
         where = listed(names, separator="; ") if len(names) <= 2 else f"{len(names)} of them"
         claims.append(
-            f"{who} {'tie' if len(variants) > 1 else 'leads'} on {where if ranked[1:] else 'every one'}."
+            f"{who} {'tie' if len(configurations) > 1 else 'leads'} on {where if ranked[1:] else 'every one'}."
         )
     if others := sum(len(names) for _, names in ranked[_MOST_LEADERS:]):
         claims.append(f"Others lead on {others}.")
     text = " ".join(claims)
     if not any(map(has_enough_trials, judgement.groups.values())):
-        return f"{text} On a single one there are too few trials for a verdict."
+        return f"{text} There are too few trials for a verdict on a single problem."
     clear = sum(comparison.verdict != Verdict.UNCLEAR for comparison in judgement.comparisons)
     return (
         f"{text} Of the {counted(len(judgement.comparisons), 'comparison')} with the "
-        f"{'baseline' if baseline else 'leader'} on a single one, {clear:,} show a clear difference."
+        f"{'baseline' if baseline else 'leader'} on a single problem, {clear:,} show a clear difference."
     )
 
 
@@ -202,9 +208,9 @@ def ranking(judgement: Judgement) -> Table:
         solved, trials = _solved(s.samples)
         rows.append(
             {
-                "variant": s.variant,
+                "variant": s.configuration,
                 "verdict": s.verdict
-                or ("reference" if s.variant in judgement.references else "not run beside it"),
+                or ("reference" if s.configuration in judgement.references else "not run beside it"),
                 "mean place": f"{s.mean_place:.2f}",
                 "solved": f"{solved}/{trials}" if trials else "–",
                 "ERT ratio": with_interval(*s.ert_ratio),
@@ -224,8 +230,8 @@ def comparisons(judgement: Judgement) -> Table:
         rows.append(
             {
                 "problem": pair.first.problem,
-                "variant": pair.first.variant,
-                "beside": pair.second.variant,
+                "variant": pair.first.configuration,
+                "beside": pair.second.configuration,
                 "verdict": comparison.verdict,
                 "dim": str(pair.first.dim),
                 "ERT ratio": with_interval(*pair.ert_ratio),
@@ -241,6 +247,6 @@ def comparisons(judgement: Judgement) -> Table:
 
 
 def _table(rows: list[dict[str, str]], text_columns: int, name: str) -> Table:
-    """Without the columns that are empty."""
+    """Return rows as a table, without the columns that are empty."""
     header = [key for key in rows[0] if any(row[key] != "–" for row in rows)]
     return Table(header, [[str(row[key]) for key in header] for row in rows], text_columns, name)

@@ -13,7 +13,7 @@ from orchestrator.plan.combining import combined
 from orchestrator.plan.labels import listed
 from orchestrator.plan.sweep import Sweep
 from orchestrator.report import answer
-from orchestrator.report.page import Block, Listing, Page, Section
+from orchestrator.report.page import Listing, Page, PageItem, Section
 from orchestrator.report.sweep_page import sweep_page
 from orchestrator.report.text import Table, date
 from orchestrator.store.reader import Store
@@ -38,7 +38,7 @@ def comparison_page(
 
 
 def difference_lines(page: Page) -> Iterator[str]:
-    """What the page's first section says, in brief."""
+    """Yield what the page's first section says, in brief, for the terminal."""
     for block in page.sections[0].blocks:
         if isinstance(block, Table):
             for key, *values in block.rows:
@@ -50,14 +50,14 @@ def difference_lines(page: Page) -> Iterator[str]:
             yield str(block)
 
 
-def _differences(store: Store, sweeps: dict[str, Sweep], dates: list[str]) -> list[Block]:
+def _differences(store: Store, sweeps: dict[str, Sweep], dates: list[str]) -> list[PageItem]:
     records = Records(store)
     facts = [_facts(store, records, sweep) for sweep in sweeps.values()]
     keys = dict.fromkeys(key for own in facts for key in own)
     rows = [[key, *(own.get(key, "–") for own in facts)] for key in keys]
     rows = [row for row in rows if len(set(row[1:])) > 1]
     diffs = [diff for pair in itertools.pairwise(sweeps.items()) for diff in _code_diffs(*pair)]
-    blocks: list[Block] = [Table(["", *sweeps], [dates, *rows], len(dates), "differences"), *diffs]
+    blocks: list[PageItem] = [Table(["", *sweeps], [dates, *rows], len(dates), "differences"), *diffs]
     if not rows and not diffs:
         is_same = len({np.sort(sweep.cells.ids).tobytes() for sweep in sweeps.values()}) == 1
         blocks.append(
@@ -70,7 +70,7 @@ def _differences(store: Store, sweeps: dict[str, Sweep], dates: list[str]) -> li
 
 
 def _facts(store: Store, records: Records, sweep: Sweep) -> dict[str, str]:
-    """What was run, and the digests of the code and files that have no source to compare."""
+    """Return what was run, and the digests of the code and files that have no source to compare."""
     facts = {row[0]: row[1] for row in answer.what_was_run(store, sweep.cells).rows}
     facts["labels"] = listed(filter(None, (cell.label for cell in sweep.cells.templates))) or "–"
     digests = {(f"the object {name}", code.digest) for name, code in sweep.code.items() if code.fingerprint}
@@ -84,7 +84,7 @@ def _facts(store: Store, records: Records, sweep: Sweep) -> dict[str, str]:
 
 
 def _code_diffs(first: tuple[str, Sweep], second: tuple[str, Sweep]) -> Iterator[Listing]:
-    """A unified diff for each source file that both sweeps have, unless it is the same."""
+    """Yield a unified diff for each source file that both sweeps have, unless it is the same."""
     before = _sources(first[1])
     after = _sources(second[1])
     pairs = {(key[1], before[key], after[key]) for key in before.keys() & after.keys()}
@@ -98,5 +98,5 @@ def _code_diffs(first: tuple[str, Sweep], second: tuple[str, Sweep]) -> Iterator
 
 
 def _sources(sweep: Sweep) -> dict[tuple[str, str], str]:
-    """The text of each source, by the file that the sweep names and its own path."""
+    """Return the text of each source, by the file that the sweep names and its own path."""
     return {(code.main, path): text for code in sweep.code.values() for path, text in code.sources.items()}

@@ -1,4 +1,4 @@
-"""A sweep as pandas tables and Matplotlib figures, for notebooks."""
+"""`Results`, which `orchestrator.load` returns: a sweep as pandas tables and Matplotlib figures, for notebooks."""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
@@ -73,7 +73,7 @@ class Results:
 
 
 def _frame(rows: Iterator[Row]) -> pd.DataFrame:
-    """Built column by column, so that a table of millions of rows is never in memory twice."""
+    """Build a table column by column, so that one of millions of rows is never in memory twice."""
     chunks = [(len(some), _columns(some)) for some in in_lists(rows)]
     columns = {}
     for name in dict.fromkeys(name for _, chunk in chunks for name in chunk):

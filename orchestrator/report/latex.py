@@ -1,4 +1,4 @@
-"""Tables for LaTeX. They need no package, and use the rules of `booktabs` where that is loaded."""
+"""Formats a report's tables as LaTeX. They need no package, and use the rules of `booktabs` where that is loaded."""
 
 import re
 
@@ -6,7 +6,8 @@ from orchestrator.report.text import Table
 
 _SIGNS = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{sign: f"{{{sign}}}" for sign in "[]*`"},  # after a row's end or another sign, they would act
+    # LaTeX would interpret these after a row's end or another sign.
+    **{sign: f"{{{sign}}}" for sign in "[]*`"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -29,6 +30,7 @@ _SIGNS |= {chr(code): f"$\\{name}$" for code, name in enumerate(_GREEK.split(), 
 
 
 def escaped(text: str) -> str:
+    """Return any text as LaTeX that prints it literally."""
     apart = re.sub(r"-(?=-)", "-\0", re.sub(r"[\s\x00-\x1f\x7f]+", " ", text))
     return apart.translate(str.maketrans(_SIGNS | {"\0": "{}"}))
 

@@ -1,4 +1,7 @@
-"""A page: one HTML file that needs no other, with each figure also saved as PNG, PDF and CSV, and tables as LaTeX."""
+"""A report's page, and its writing as one self-contained HTML file.
+
+Each figure is also saved beside it as PNG, PDF and CSV, and each named table as LaTeX.
+"""
 
 import base64
 from dataclasses import dataclass, field
@@ -9,7 +12,7 @@ import jinja2
 from orchestrator.constants import __version__
 from orchestrator.report.latex import latex
 from orchestrator.report.saving import ENDINGS, saved
-from orchestrator.report.style import Sheet
+from orchestrator.report.style import PanelFigure
 from orchestrator.report.text import Table
 from orchestrator.store.files import write_atomically
 
@@ -20,7 +23,7 @@ UNFOLDED_ROWS = 14
 @dataclass(frozen=True)
 class Picture:
     name: str  # of its files; never a user's text
-    figure: Sheet
+    figure: PanelFigure
     caption: str
 
 
@@ -31,13 +34,13 @@ class Listing:
     lines: list[str]
 
 
-Block = str | Table | Picture | Listing
+PageItem = str | Table | Picture | Listing
 
 
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: list[Block]
+    blocks: list[PageItem]
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Page:
     warnings: list[str] = field(default_factory=list)
 
     @property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[PageItem]:
         return [block for section in self.sections for block in section.blocks]
 
     @property

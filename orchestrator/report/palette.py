@@ -1,7 +1,7 @@
-"""How each variant looks, in every figure and in MLflow.
+"""The colour, line style and marker of each configuration, which are the same in every figure and in MLflow.
 
-Colour follows one factor and the line's style another. Numbers get a ramp from dark to light, which
-keeps its order in grey; names get Okabe and Ito's colours, which survive colour blindness.
+Colour follows one factor and the line style another. Numbers get a ramp from dark to light, which keeps its
+order in grey. Names get Okabe and Ito's colours, which colour-blind readers can tell apart.
 """
 
 import functools
@@ -28,50 +28,57 @@ _DASHES: tuple[Any, ...] = (
 MARKERS = "os^DvPX"
 
 
-class Look(NamedTuple):
+class SeriesStyle(NamedTuple):
     colour: str
     dashes: Any
     marker: str
 
 
-Looks = dict[str, Look]  # by a variant's label, in the order of their values
+Styles = dict[str, SeriesStyle]  # by a configuration's label, in the order of their values
 
 
-def looks_of(cells: Sequence[Cell], labels: Labels) -> Looks:
-    found = {variant.label: variant for variant in map(labels.configuration, cells)}
-    optimizers = list(dict.fromkeys(variant.optimizer for variant in found.values()))
+def styles_of(cells: Sequence[Cell], labels: Labels) -> Styles:
+    """Return the styles of these cells' configurations: a hue for each optimizer, or else for the option with
+    most values.
+    """
+    found = {configuration.label: configuration for configuration in map(labels.configuration, cells)}
+    optimizers = list(dict.fromkeys(configuration.optimizer for configuration in found.values()))
     dim = cells[0].dim
     order_of = functools.cache(lambda text: value_order(text, dim))
     levels = defaultdict(set)
-    for variant in found.values():
-        for key, value in variant.settings.items():
+    for configuration in found.values():
+        for key, value in configuration.settings.items():
             levels[key].add(value)
     keys = sorted(levels, key=lambda key: -len(levels[key]))
     by_optimizer = len(optimizers) > 1 or not keys
 
-    def order(variant: Configuration) -> list[Any]:
+    def order(configuration: Configuration) -> list[Any]:
         return [
-            optimizers.index(variant.optimizer),
-            *(order_of(variant.settings.get(key, "")) for key in keys),
+            optimizers.index(configuration.optimizer),
+            *(order_of(configuration.settings.get(key, "")) for key in keys),
         ]
 
-    groups = defaultdict(list)  # the variants that share a hue
-    for variant in sorted(found.values(), key=order):
-        groups[variant.optimizer if by_optimizer else variant.settings.get(keys[0], "")].append(variant.label)
+    groups = defaultdict(list)  # the configurations that share a hue
+    for configuration in sorted(found.values(), key=order):
+        groups[configuration.optimizer if by_optimizer else configuration.settings.get(keys[0], "")].append(
+            configuration.label
+        )
     is_ordered = not by_optimizer and all(map(scaled.parse, groups))
-    return _looks(list(groups.values()), is_ordered or len(groups) > len(COLOURS))
+    return _styles(list(groups.values()), is_ordered or len(groups) > len(COLOURS))
 
 
-def plain_looks(labels: Sequence[str]) -> Looks:
-    return _looks([[label] for label in labels], len(labels) > len(COLOURS))
+def plain_styles(labels: Sequence[str]) -> Styles:
+    """Return a distinct colour for each label."""
+    return _styles([[label] for label in labels], len(labels) > len(COLOURS))
 
 
-def ordered_looks(labels: Sequence[str]) -> Looks:
-    return _looks([[label] for label in labels], ramp=True)
+def ordered_styles(labels: Sequence[str]) -> Styles:
+    """Return colours along the ramp, in the order of the labels."""
+    return _styles([[label] for label in labels], ramp=True)
 
 
-def _looks(groups: list[list[str]], ramp: bool) -> Looks:
-    looks = {}
+def _styles(groups: list[list[str]], ramp: bool) -> Styles:
+    styles = {}
     widest = max(map(len, groups), default=1)
     for position, labels in enumerate(groups):
         hue = (
@@ -84,8 +91,10 @@ def _looks(groups: list[list[str]], ramp: bool) -> Looks:
             pale = place / max(len(labels) - 1, 1) * min(0.2 * len(labels), 0.35 if ramp else 0.6)
             style = place if 1 < widest <= len(_DASHES) else 0 if ramp else position
             colour = "#{:02x}{:02x}{:02x}".format(*np.round(hue + (255 - hue) * pale).astype(int))
-            looks[label] = Look(colour, _DASHES[style % len(_DASHES)], MARKERS[position % len(MARKERS)])
-    return looks
+            styles[label] = SeriesStyle(
+                colour, _DASHES[style % len(_DASHES)], MARKERS[position % len(MARKERS)]
+            )
+    return styles
 
 
 def _on_ramp(share: float) -> Any:

@@ -1,4 +1,4 @@
-"""A sensitivity analysis as figures, and as a section of a page."""
+"""Draws a sensitivity analysis (`analysis.sensitivity`) as figures, and arranges them as a section of a page."""
 
 import itertools
 from typing import Any
@@ -17,9 +17,9 @@ from orchestrator.analysis.sensitivity.shares import Shares
 from orchestrator.analysis.sensitivity.tuning import Curve, heat_map, map_bins, response_curve
 from orchestrator.plan.column import show
 from orchestrator.report import sensitivity_text as text
-from orchestrator.report.page import Block, Picture, Section
+from orchestrator.report.page import PageItem, Picture, Section
 from orchestrator.report.palette import COLOURS, MARKERS
-from orchestrator.report.style import Sheet, label_logarithmically, literal, log_axis, panels
+from orchestrator.report.style import PanelFigure, label_logarithmically, literal, log_axis, panels
 
 MOST_MAPS = 6
 MOST_PANELS = 24
@@ -28,7 +28,7 @@ MOST_PANELS = 24
 def sensitivity_section(findings: Sensitivity) -> Section:
     design = findings.design
     shares = findings.shares
-    blocks: list[Block] = [" ".join(text.summary(findings))]
+    blocks: list[PageItem] = [" ".join(text.summary(findings))]
     if design is None or findings.choice is None:
         return Section("Sensitivity", blocks)
     blocks += [text.factor_table(findings), " ".join(text.verdict(findings.choice))]
@@ -37,16 +37,16 @@ def sensitivity_section(findings: Sensitivity) -> Section:
         blocks.append(
             Picture("shares", _shares_figure(design, shares), "Shares of variance, with 95% intervals.")
         )
-    relative = ", over that of an average setting" * design.is_cost
+    relative = ", over that of an average setting" if design.is_cost else ""
     caption = (
         f"The response to each option{relative}, averaged over the other options, with its 95% interval. "
-        "A default that is near is dotted."
+        "A dotted line marks the default, if it is near."
     )
     blocks.append(Picture("response-curves", _curves_figure(design, findings.curves), caption))
     if len(ranked) > 1:
-        caption = (
-            "The pairs of the factors that matter most." + design.is_cost * " Numbers are success rates."
-        )
+        caption = "The response to pairs of the factors that matter most."
+        if design.is_cost:
+            caption += " Numbers are success rates."
         blocks.append(Picture("heat-maps", _maps_figure(design, ranked), caption))
     if findings.choice_by_block:
         caption = f"The response to {ranked[0].name} on each problem and dimension."
@@ -63,7 +63,7 @@ def _response_label(design: Design) -> str:
     return "best value" if len(design.blocks) == 1 else "best value, standardised"
 
 
-def _shares_figure(design: Design, shares: Shares) -> Sheet:
+def _shares_figure(design: Design, shares: Shares) -> PanelFigure:
     order = np.argsort(shares.total[:, 0])
     names = [design.factors[i].name for i in order]
     kinds = (
@@ -72,26 +72,28 @@ def _shares_figure(design: Design, shares: Shares) -> Sheet:
     )
     legend = [Patch(color=colour, label=label) for label, _, colour in kinds]
     left = 0.15 + 0.056 * min(max(map(len, names)), 24)
-    sheet, (panel,) = panels([""], legend, height=0.1 + 0.25 * len(names), left=left)
+    figure, (panel,) = panels([""], legend, height=0.1 + 0.25 * len(names), left=left)
     for offset, (label, indices, colour) in zip((0.2, -0.2), kinds, strict=True):
         reach = np.abs(indices[:, 1:] - indices[:, :1]).T
         places = np.arange(len(order)) + offset
         panel.barh(places, indices[:, 0], 0.38, xerr=reach, color=colour, error_kw={"linewidth": 0.7})
-        sheet.note(panel, label, names, *indices.T)
+        figure.record_points(panel, label, names, *indices.T)
     panel.set_yticks(range(len(order)), [literal(name, 24) for name in names])
     panel.set(xlabel="share of the variance between settings", xlim=(0, None))
-    return sheet
+    return figure
 
 
-def _draw_curve(sheet: Sheet, panel: Axes, design: Design, curve: Curve, series: str, **style: Any) -> Floats:
-    """Returns where its points lie along the axis."""
+def _draw_curve(
+    figure: PanelFigure, panel: Axes, design: Design, curve: Curve, series: str, **style: Any
+) -> Floats:
+    """Draw one response curve, and return where its points lie along the axis."""
     factor = curve.factor
     middle, low, high = np.array([text.in_users_units(design, point) for point in curve.points]).T
     if factor.positions is None:
         places = np.arange(len(curve.bins), dtype=float)
         panel.errorbar(places, middle, [middle - low, high - middle], linestyle="", capsize=2, **style)
         labels = [text.span(factor, levels) for levels in curve.bins]
-        sheet.note(panel, series, labels, middle, low, high)
+        figure.record_points(panel, series, labels, middle, low, high)
         slanted: Any = (
             {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if len("".join(labels)) > 18 else {}
         )
@@ -99,7 +101,7 @@ def _draw_curve(sheet: Sheet, panel: Axes, design: Design, curve: Curve, series:
         panel.set_xlim(-0.5, len(places) - 0.5)
     else:
         places = np.array([np.median(factor.positions[levels]) for levels in curve.bins])
-        sheet.curve(panel, series, places, middle, (low, high), **style)
+        figure.curve(panel, series, places, middle, (low, high), **style)
         if places[0] > 0 and np.median(places) < 0.35 * (places[0] + places[-1]):
             log_axis(panel, "x")
         if (
@@ -118,34 +120,34 @@ def _room_below(factors: list[Factor]) -> float:
     return 0.55 if any(factor.positions is None for factor in factors) else 0.32
 
 
-def _curves_figure(design: Design, curves: tuple[Curve, ...]) -> Sheet:
+def _curves_figure(design: Design, curves: tuple[Curve, ...]) -> PanelFigure:
     rates: Any = {"color": COLOURS[1], "marker": "s", "linestyle": "--", "markerfacecolor": "none"}
     legend = [Line2D([], [], color=COLOURS[0], marker="o", label=f"{_response_label(design)} (left)")]
     legend += [Line2D([], [], label="success rate (right)", **rates)] if design.is_cost else []
     titles = [_axis_name(curve.factor) for curve in curves]
-    sheet, axes = panels(
+    figure, axes = panels(
         titles, legend, left=0.42, gap=0.65, right=0.3, below=_room_below(design.factors) - 0.1
     )
     for panel, curve in zip(axes, curves, strict=True):
         places = _draw_curve(
-            sheet, panel, design, curve, _response_label(design), color=COLOURS[0], marker="o"
+            figure, panel, design, curve, _response_label(design), color=COLOURS[0], marker="o"
         )
         if design.is_cost:
             right = panel.twinx()
             right.set(label=panel.get_label(), ylim=(0, 1.05), yticks=[0, 0.5, 1])
-            sheet.curve(right, "success rate", places, curve.success_rate, **rates)
+            figure.curve(right, "success rate", places, curve.success_rate, **rates)
             right.grid(visible=False)
             right.tick_params(colors=COLOURS[1])
     bottoms, tops = zip(*(panel.get_ylim() for panel in axes), strict=True)
     for panel in axes:
         panel.set_ylim(min(bottoms), max(tops))  # one scale, so that a flat curve looks flat
-    return sheet
+    return figure
 
 
-def _maps_figure(design: Design, ranked: list[Factor]) -> Sheet:
+def _maps_figure(design: Design, ranked: list[Factor]) -> PanelFigure:
     pairs = list(itertools.combinations(ranked[:4], 2))[:MOST_MAPS]
     titles = [f"{rows.name} and {columns.name}" for rows, columns in pairs]
-    sheet, axes = panels(
+    figure, axes = panels(
         titles,
         columns=min(len(pairs), 3),
         width=1.5 + 2 * min(len(pairs), 3),
@@ -168,9 +170,9 @@ def _maps_figure(design: Design, ranked: list[Factor]) -> Sheet:
             axis.set_label_text(literal(factor.name))
         names = [[text.span(f, levels) for levels in map_bins(f)] for f in (rows, columns)]
         for name, values, solved in zip(names[0], response, rates, strict=True):
-            sheet.note(panel, f"{rows.name}={name}", names[1], values)
+            figure.record_points(panel, f"{rows.name}={name}", names[1], values)
             if design.is_cost:
-                sheet.note(panel, f"{rows.name}={name}: success rate", names[1], solved)
+                figure.record_points(panel, f"{rows.name}={name}: success rate", names[1], solved)
         panel.tick_params(axis="x", labelrotation=30)
         panel.grid(visible=False)
         for (i, j), rate in np.ndenumerate(rates) if design.is_cost and rates.size <= 64 else ():
@@ -178,16 +180,16 @@ def _maps_figure(design: Design, ranked: list[Factor]) -> Sheet:
                 colour = "white" if norm(response[i, j]) > 0.45 else "black"
                 panel.text(j, i, f"{rate:.2f}", ha="center", va="center", size=5.5, color=colour)
     place = axes[-1].get_position()
-    strip = sheet.add_axes(
-        (1 - 0.7 / sheet.get_figwidth(), place.y0, 0.08 / sheet.get_figwidth(), place.height)
+    strip = figure.add_axes(
+        (1 - 0.7 / figure.get_figwidth(), place.y0, 0.08 / figure.get_figwidth(), place.height)
     )
-    sheet.colorbar(image, strip, label=_response_label(design))
+    figure.colorbar(image, strip, label=_response_label(design))
     if design.is_cost:
         label_logarithmically(strip.yaxis)
-    return sheet
+    return figure
 
 
-def _by_problem_figure(design: Design, factor: Factor) -> Sheet:
+def _by_problem_figure(design: Design, factor: Factor) -> PanelFigure:
     problems = list(dict.fromkeys(problem for problem, _ in design.blocks))[:MOST_PANELS]
     dims = sorted({dim for _, dim in design.blocks})
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(dims)))
@@ -195,14 +197,14 @@ def _by_problem_figure(design: Design, factor: Factor) -> Sheet:
         dim: {"color": colours[k], "marker": MARKERS[k % len(MARKERS)]} for k, dim in enumerate(dims)
     }
     legend = [Line2D([], [], label=f"N = {dim}", **style) for dim, style in styles.items()]
-    sheet, axes = panels(problems, legend, left=0.55, gap=0.55, below=_room_below([factor]))
+    figure, axes = panels(problems, legend, left=0.55, gap=0.55, below=_room_below([factor]))
     for block, (problem, dim) in enumerate(design.blocks):
         if problem in problems:
             alone = design.of_block(block)
             panel = axes[problems.index(problem)]
-            _draw_curve(sheet, panel, alone, response_curve(alone, factor), f"N = {dim}", **styles[dim])
+            _draw_curve(figure, panel, alone, response_curve(alone, factor), f"N = {dim}", **styles[dim])
     for panel in axes:
         panel.set(xlabel=literal(_axis_name(factor)), ylabel=_response_label(design.of_block(0)))
         if design.is_cost:
             log_axis(panel, "y")
-    return sheet
+    return figure

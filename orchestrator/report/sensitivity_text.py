@@ -1,4 +1,4 @@
-"""A sensitivity analysis in words, tables and JSON."""
+"""Puts a sensitivity analysis (`analysis.sensitivity`) into words, tables and JSON."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,7 @@ import numpy as np
 from optimizer.arrays import Integers
 from orchestrator.analysis.sensitivity import Sensitivity
 from orchestrator.analysis.sensitivity.design import MISS_COST, Design, Factor
-from orchestrator.analysis.sensitivity.tuning import Choice, Curve, Estimate
+from orchestrator.analysis.sensitivity.tuning import BestSetting, Curve, MeanInterval
 from orchestrator.plan.column import show
 from orchestrator.report.text import Table, counted, number, share
 
@@ -27,13 +27,14 @@ def response_name(design: Design) -> str:
     )
 
 
-def in_users_units(design: Design, estimate: Estimate) -> tuple[float, float, float]:
-    """A difference of log costs becomes a ratio, and a log cost a count."""
+def in_users_units(design: Design, estimate: MeanInterval) -> tuple[float, float, float]:
+    """Return an estimate and its interval, with a log cost as a count and a difference of log costs as a ratio."""
     values = estimate.mean, estimate.low, estimate.high
     return tuple(10 ** min(value, 300) for value in values) if design.is_cost else values  # type: ignore[return-value]
 
 
 def span(factor: Factor, levels: Integers) -> str:
+    """Return the range of these levels as text."""
     first, last = (_shown(factor, factor.levels[level]) for level in (levels.min(), levels.max()))
     return first if first == last else f"{first} to {last}"
 
@@ -47,6 +48,7 @@ def default_of(factor: Factor) -> str:
 
 
 def good_values(curve: Curve) -> str:
+    """Return as text the values of a factor that are not measurably worse than its best."""
     if curve.factor.positions is None:
         return ", ".join(span(curve.factor, curve.bins[point]) for point in curve.as_good)
     stretches: list[list[int]] = []
@@ -104,7 +106,7 @@ def factor_table(findings: Sensitivity) -> Table:
     )
 
 
-def verdict(choice: Choice) -> list[str]:
+def verdict(choice: BestSetting) -> list[str]:
     design = choice.design
     lines = [_ON_MARGINAL_OPTIMA] if len(design.factors) > 1 else []
     lines.append(f"Best setting: {_setting(choice)}.")
@@ -112,7 +114,7 @@ def verdict(choice: Choice) -> list[str]:
         unit = (
             "evaluations (geometric mean)"
             if design.is_cost
-            else "as its mean best value, less any known optimum"
+            else "as its mean best value, minus any known optimum"
         )
         rate = f", with a success rate of {share(choice.success_rate)}" if design.is_cost else ""
         lines.append(
@@ -154,12 +156,12 @@ def block_table(findings: Sensitivity) -> Table:
     return Table(["problem", "best setting", "dim", *scored], rows, 2, "best-settings")
 
 
-def _setting(choice: Choice) -> str:
+def _setting(choice: BestSetting) -> str:
     factors = {factor.name: factor for factor in choice.design.factors}
     return " ".join(f"{name}={_shown(factors[name], value)}" for name, value in choice.setting.items())
 
 
-def _estimate(design: Design, estimate: Estimate) -> str:
+def _estimate(design: Design, estimate: MeanInterval) -> str:
     mean, low, high = (number(float(f"{value:.3g}")) for value in in_users_units(design, estimate))
     return mean if math.isnan(estimate.low) else f"{mean} ({low} to {high})"
 
@@ -169,9 +171,8 @@ def as_json(findings: Sensitivity) -> dict[str, Any]:
     shares = findings.shares
     factors = []
     for position, labelled in enumerate(findings.curves):
-        curve = replace(
-            labelled, factor=replace(labelled.factor, labels={})
-        )  # programs get the optimizers' names
+        # Programs get the optimizers' names, and not their labels.
+        curve = replace(labelled, factor=replace(labelled.factor, labels={}))
         factor: dict[str, Any] = {"name": curve.factor.name}
         for key in ("first_order", "total"):
             index = getattr(shares, key)[position].tolist() if shares else None
@@ -206,7 +207,7 @@ def as_json(findings: Sensitivity) -> dict[str, Any]:
     }
 
 
-def _choice_json(choice: Choice) -> dict[str, Any]:
+def _choice_json(choice: BestSetting) -> dict[str, Any]:
     return {
         "setting": choice.setting,
         "score": _estimate_json(choice.design, choice.score),
@@ -217,7 +218,7 @@ def _choice_json(choice: Choice) -> dict[str, Any]:
     }
 
 
-def _estimate_json(design: Design | None, estimate: Estimate | None) -> dict[str, float | None] | None:
+def _estimate_json(design: Design | None, estimate: MeanInterval | None) -> dict[str, float | None] | None:
     if design is None or estimate is None:
         return None
     values = zip(("mean", "low", "high"), in_users_units(design, estimate), strict=True)

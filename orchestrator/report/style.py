@@ -1,7 +1,8 @@
-"""How every figure looks: a sheet of panels, one column or one page of a paper wide, that keeps its numbers.
+"""The common style of all figures: a grid of panels, as wide as a paper's column or page, that records its
+numbers.
 
-Sheets are made without pyplot. Their margins are fixed and their ticks are plain text, since fitting
-margins and typesetting exponents would take most of a report's time.
+Figures are made without pyplot. Their margins are fixed and their ticks are plain text, since fitting margins
+and typesetting exponents would take most of a report's time.
 """
 
 import io
@@ -20,7 +21,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from orchestrator.report.palette import Look, Looks
+from orchestrator.report.palette import SeriesStyle, Styles
 
 STYLE: Any = {
     "font.size": 6.5,
@@ -52,7 +53,10 @@ STYLE: Any = {
 }
 COLUMN = 3.5  # inches, like all the lengths here
 DPI = 200
-_LETTER, _LINE, _HANDLE = 0.053, 0.118, 0.4  # in a legend
+# The width of a letter, the height of a line and the width of a handle, in a legend.
+_LETTER = 0.053
+_LINE = 0.118
+_HANDLE = 0.4
 _RIGHT = 0.1
 _ABOVE = 0.3
 _BELOW = 0.32
@@ -61,8 +65,10 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 warnings.filterwarnings("ignore", message="Glyph .* missing from font")
 
 
-class Sheet(Figure):
-    """`numbers` has a row for each point that is drawn: its panel, its series, x, y and the ends of y's band."""
+class PanelFigure(Figure):
+    """A figure that keeps its `numbers` for a CSV file: the panel, series, x, y and band of each point that
+    is drawn.
+    """
 
     HEADER = ("panel", "series", "x", "y", "low", "high")
 
@@ -71,7 +77,7 @@ class Sheet(Figure):
         super().__init__(**keywords)
         self.numbers: list[tuple[Any, ...]] = []
 
-    def note(
+    def record_points(
         self, panel: Axes, series: str, x: Any, y: Any, low: Any = math.nan, high: Any = math.nan
     ) -> None:
         columns = [values.ravel().tolist() for values in np.broadcast_arrays(x, y, low, high)]
@@ -88,8 +94,10 @@ class Sheet(Figure):
         until: float = math.inf,
         **style: Any,
     ) -> None:
-        """What lies past `until` is noted, but neither drawn nor let stretch the axes."""
-        self.note(panel, series, x, y, *band)
+        """Draw a line with its band. Points past `until` are recorded, but are not drawn and do not stretch
+        the axes.
+        """
+        self.record_points(panel, series, x, y, *band)
         count = np.searchsorted(x, until) + 1
         x = x[:count]
         drawn = [np.where(np.abs(values) < 1e300, values, np.nan)[:count] for values in (y, *band)]
@@ -120,13 +128,12 @@ def panels(
     above: float = 0,
     below: float = _BELOW,
     right: float = _RIGHT,
-) -> tuple[Sheet, list[Axes]]:
-    """Up to eight fit one column. No panel is left alone in its row."""
+) -> tuple[PanelFigure, list[Axes]]:
+    """Make a figure with a panel for each title. Up to eight fit one column, and no panel is left alone in
+    its row.
+    """
     count = len(titles)
-    columns = min(
-        columns or (1 if count in (1, 3) else 2 if count <= 8 and count % 2 == 0 else _even_columns(count)),
-        count,
-    )
+    columns = min(columns or _default_columns(count), count)
     rows = -(-count // columns)
     width = width or COLUMN * max(columns / 2, 1)
     height = height or (2.0 if count == 1 else 1.15)
@@ -137,55 +144,62 @@ def panels(
     inner = (width - left - right - gap * (columns - 1)) / columns
     wrapped = [literal(title, int((inner + 0.3) / 0.056), 2) for title in titles]
     above = above or (_ABOVE if any("\n" in title for title in wrapped) else _ABOVE - _LINE)
-    sheet = Sheet(figsize=(width, whole := rows * (above + height + below) + legend_height))
+    whole = rows * (above + height + below) + legend_height
+    figure = PanelFigure(figsize=(width, whole))
     for position, title in enumerate(titles):
         row, column = divmod(position, columns)
         x = left + column * (inner + gap)
         y = whole - (row + 1) * (above + height + below) + below
-        panel = sheet.add_axes((x / width, y / whole, inner / width, height / whole), label=title)
+        panel = figure.add_axes((x / width, y / whole, inner / width, height / whole), label=title)
         panel.set_title(wrapped[position])
         panel.locator_params(nbins=4)
     if legend:
-        sheet.legend(
+        figure.legend(
             legend,
             [str(handle.get_label()) for handle in legend],
             loc="lower center",
             ncols=across,
             borderaxespad=0.1,
         )
-    return sheet, list(sheet.axes)
+    return figure, list(figure.axes)
 
 
-def _even_columns(count: int) -> int:
+def _default_columns(count: int) -> int:
+    if count in (1, 3):
+        return 1
+    if count <= 8 and count % 2 == 0:
+        return 2
     return min((4, 3), key=lambda columns: -count % columns)
 
 
-def line_style(look: Look) -> dict[str, Any]:
-    return {"color": look.colour, "linestyle": look.dashes, "marker": look.marker}
+def line_style(series_style: SeriesStyle) -> dict[str, Any]:
+    return {"color": series_style.colour, "linestyle": series_style.dashes, "marker": series_style.marker}
 
 
-def legend_of(looks: Looks, **style: Any) -> list[Line2D]:
+def legend_of(styles: Styles, **style: Any) -> list[Line2D]:
     return [
-        Line2D([], [], label=literal(label, 56), **line_style(look) | style) for label, look in looks.items()
+        Line2D([], [], label=literal(label, 56), **line_style(series_style) | style)
+        for label, series_style in styles.items()
     ]
 
 
 def literal(text: str, width: int = 44, lines: int = 3) -> str:
-    """A user's text, kept from being read as mathematics."""
+    """Wrap a user's text, and keep Matplotlib from reading it as mathematics."""
     whole = text.replace("N = ", "N\0=\0")  # so that no line ends inside it
     wrapped = textwrap.fill(whole, width, max_lines=lines, break_on_hyphens=False, placeholder="…")
     return wrapped.replace("\0", " ").replace("$", r"\$")
 
 
 def log_axis(panel: Axes, name: str) -> None:
-    """Make "x" or "y" logarithmic, once its data are drawn."""
+    """Make the axis "x" or "y" logarithmic, once its data are drawn."""
     getattr(panel, f"set_{name}scale")("log")
     label_logarithmically(getattr(panel, f"{name}axis"))
 
 
 def label_logarithmically(axis: Axis) -> None:
     low, high = sorted(axis.get_view_interval())
-    decades, is_across = math.log10(high) - math.log10(low), axis.axis_name == "x"  # type: ignore[attr-defined]
+    decades = math.log10(high) - math.log10(low)
+    is_across = axis.axis_name == "x"  # type: ignore[attr-defined]
     if decades > 1.8:
         stride = math.ceil(decades / 5.5)
         powers = np.arange(math.ceil(math.log10(low) / stride), math.log10(high) / stride) * stride
@@ -220,12 +234,12 @@ def count_axis(axis: Axis) -> None:
 
 
 def spans_decades(least: float, greatest: float) -> bool:
-    """Whether a quantity that we know nothing about wants a log axis. A count from zero does not."""
+    """Return whether an unknown quantity with this range needs a log axis. A count from zero does not."""
     return 0 < 1000 * least < greatest
 
 
 def is_wide_and_positive(axes: Sequence[Axes]) -> bool:
-    """Whether these siblings want a log axis for y. They all get one, or none does."""
+    """Return whether these panels need a log axis for y. They all get one, or none does."""
     limits = [panel.dataLim for panel in axes if np.isfinite(panel.dataLim.y1)]
     return all(box.y0 >= 0 and box.y1 > 0 for box in limits) and any(
         box.minposy < box.y1 / 10 for box in limits

@@ -1,4 +1,4 @@
-"""The report on any sweep. It opens with the answer, and details follow."""
+"""Builds the page of `marginlab report` for any sweep. It opens with the answer, and the details follow."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,8 +21,8 @@ from orchestrator.plan.narrowing import narrowed
 from orchestrator.plan.sweep import Sweep
 from orchestrator.report import answer, plots, progress_figures
 from orchestrator.report.answer_figure import MOST_ROWS, answer_figure
-from orchestrator.report.page import Block, Page, Picture, Section
-from orchestrator.report.palette import Looks, looks_of
+from orchestrator.report.page import Page, PageItem, Picture, Section
+from orchestrator.report.palette import Styles, styles_of
 from orchestrator.report.progress_figures import Traced, shown_length
 from orchestrator.report.sensitivity_section import sensitivity_section
 from orchestrator.report.text import Table, cell_table, counted, group_name, interval, number, share
@@ -31,7 +31,7 @@ from orchestrator.store.reader import Store
 MOST_PANELS = 24
 _BEST_DRAWN = 8
 MOST_TRACED = 2  # problems and dimensions with a figure of the traces
-BUDGETS_A_DIMENSION = (10, 30, 100, 300, 1_000, 3_000, 10_000)
+BUDGETS_PER_DIMENSION = (10, 30, 100, 300, 1_000, 3_000, 10_000)
 
 
 def sweep_page(
@@ -41,6 +41,7 @@ def sweep_page(
     only: Mapping[str, Any] | None = None,
     with_sensitivity: bool = True,
 ) -> Page:
+    """Analyse a sweep, or the cells that `only` picks, and return its page."""
     labels = sweep.labels
     rows = narrowed(sweep.cells, only or {})
     found = None if baseline is None else find_baseline(sweep, rows, baseline)
@@ -52,26 +53,26 @@ def sweep_page(
     warnings = incompleteness(results) + kept.notes
     baseline = found.name if found else None
     matches = _by_label(found.matches, shown.cells, codes[kept.rows], labels) if found else {}
-    if baseline and {baseline, *matches.values()}.isdisjoint(sample.variant for sample in samples):
+    if baseline and {baseline, *matches.values()}.isdisjoint(sample.configuration for sample in samples):
         warnings.append(f"The baseline, {baseline}, has no finished trial yet.")
         baseline = None
         matches = {}
     sections = [Section("What was run", [answer.what_was_run(store, results.cells)])]
     if samples:
         judgement = judge(samples, baseline, kept.field, matches)
-        drawn, looks = _few_enough(sweep, samples, judgement, warnings)
+        drawn, styles = _samples_to_draw(sweep, samples, judgement, warnings)
         sections += [
             Section("The answer", [*answer.sentences(judgement, baseline), answer_figure(judgement)]),
             _verdicts(judgement),
-            _convergence(store, drawn, looks),
-            _run_times(drawn, looks),
-            _scaling(drawn, looks),
+            _convergence(store, drawn, styles),
+            _run_times(drawn, styles),
+            _scaling(drawn, styles),
         ]
         findings = sensitivity.analyse(results) if with_sensitivity else sensitivity.Sensitivity([])
         if findings.design and [factor.name for factor in findings.design.factors] != ["optimizer"]:
             sections.append(sensitivity_section(findings))
         sections.append(_expected_running_times(samples))
-    note = "Evaluations are over the successful trials. ERT is all evaluations spent, over the successes."
+    note = "Evaluations count only the successful trials. ERT is all evaluations spent, divided by the successes."
     sections.append(Section("Cells", [note, cell_table(shown, labels)]))
     narrowing = f" of the sweep's {len(sweep.cells):,}" if len(results) < len(sweep.cells) else ""
     trials = counted(int(results.cells.trials.sum()), "trial")
@@ -80,7 +81,7 @@ def sweep_page(
 
 
 def _by_label(matches: dict[int, int], cells: Cells, codes: Integers, labels: Labels) -> dict[str, str]:
-    """Those pairs of configurations of which these cells have both, with labels in place of codes."""
+    """Return those pairs of configurations of which these cells have both, with labels in place of codes."""
     firsts = first_rows(codes)
     named = zip(codes[firsts].tolist(), cells.take(firsts), strict=True)
     names = {code: labels.configuration(cell).label for code, cell in named}
@@ -88,6 +89,7 @@ def _by_label(matches: dict[int, int], cells: Cells, codes: Integers, labels: La
 
 
 def incompleteness(results: SweepResults) -> list[str]:
+    """Return warnings of missing, failed and infeasible trials."""
     warnings = []
     if missing := int(results.missing.sum()):
         warnings.append(f"{counted(missing, 'trial')} missing, so what is here may not be typical.")
@@ -100,28 +102,32 @@ def incompleteness(results: SweepResults) -> list[str]:
     return warnings
 
 
-def _few_enough(
+def _samples_to_draw(
     sweep: Sweep, samples: list[Sample], judgement: Judgement, warnings: list[str]
-) -> tuple[list[Sample], Looks]:
-    """The samples that get curves, and their looks."""
-    shown = [standing.variant for standing in judgement.standings]
+) -> tuple[list[Sample], Styles]:
+    """Return the samples that get curves, and their styles."""
+    shown = [standing.configuration for standing in judgement.standings]
     if judgement.field_size > MOST_ROWS:
         warnings.append(
-            f"Of {judgement.field_size:,} variants, curves are drawn for the {_BEST_DRAWN} that rank best. "
+            f"Of {judgement.field_size:,} configurations, curves are drawn for the {_BEST_DRAWN} that rank best. "
             "--only picks others."
         )
         shown = [*shown[:_BEST_DRAWN], judgement.reference]
-    drawn = [sample for sample in samples if sample.variant in shown]
+    drawn = [sample for sample in samples if sample.configuration in shown]
     # Colours are those of MLflow, unless there are so many that the few drawn could not be told apart.
     firsts = first_rows(sweep.labels.configuration_codes)
     among = (
         sweep.cells.take(firsts) if len(firsts) <= MOST_CONFIGURATIONS else [s.cells[0].cell for s in drawn]
     )
-    return drawn, {label: look for label, look in looks_of(among, sweep.labels).items() if label in shown}
+    return drawn, {
+        label: series_style
+        for label, series_style in styles_of(among, sweep.labels).items()
+        if label in shown
+    }
 
 
 def _for_panels(samples: list[Sample]) -> tuple[list[Sample], str]:
-    """As many as can have a panel, the greatest dimensions first, and a remark if that is not all."""
+    """Return as many samples as can have a panel, the greatest dimensions first, and a remark if that is not all."""
     groups = list(by_problem_and_dim(samples))
     dims = sorted({dim for _, dim in groups}, reverse=True)
     while len(dims) > 1 and sum(dim in dims for _, dim in groups) > MOST_PANELS:
@@ -136,7 +142,7 @@ def _for_panels(samples: list[Sample]) -> tuple[list[Sample], str]:
 
 
 def _verdicts(judgement: Judgement) -> Section:
-    blocks: list[Block] = []
+    blocks: list[PageItem] = []
     if judgement.comparisons and len(judgement.groups) > 1:
         beside = judgement.reference
         if judgement.references != {beside}:
@@ -152,27 +158,30 @@ def _verdicts(judgement: Judgement) -> Section:
     return Section("Verdicts", blocks)
 
 
-def _scaling(samples: list[Sample], looks: Looks) -> Section:
+def _scaling(samples: list[Sample], styles: Styles) -> Section:
     problems = [problem for problem, _ in by_problem_and_dim(samples)]
     scaled = list(dict.fromkeys(problem for problem in problems if problems.count(problem) > 1))[:MOST_PANELS]
     solved = {sample.problem for sample in samples if sample.success.any()}
-    has_bands = len(looks) <= plots.MOST_WITH_BANDS and any(len(sample.success) > 1 for sample in samples)
-    blocks: list[Block] = []
+    has_bands = len(styles) <= plots.MOST_WITH_BANDS and any(len(sample.success) > 1 for sample in samples)
+    blocks: list[PageItem] = []
     if shown := [sample for sample in samples if sample.problem in scaled and sample.problem in solved]:
         caption = "ERT, with its 95% interval." if has_bands else "ERT."
         if any(0 < sample.success_rate < 1 for sample in shown):
             caption += " A marker is open where some trials missed"
-            caption += ", and has the success rate beside it." if len(looks) <= plots.MOST_WITH_RATES else "."
+            caption += (
+                ", and has the success rate beside it." if len(styles) <= plots.MOST_WITH_RATES else "."
+            )
         if not all(sample.success.any() for sample in shown):
             caption += " Without a success there is no point."
-        blocks.append(Picture("scaling", plots.scaling(shown, plots.ERT, looks), caption))
+        blocks.append(Picture("scaling", plots.scaling(shown, plots.ERT, styles), caption))
     if shown := [sample for sample in samples if sample.problem in scaled and sample.problem not in solved]:
-        caption = f"The best value, less any known optimum: the median{' and quartiles' * has_bands}."
-        blocks.append(Picture("scaling-best", plots.scaling(shown, plots.BEST_VALUE, looks), caption))
+        drawn = "the median and quartiles" if has_bands else "the median"
+        caption = f"The best value, minus any known optimum: {drawn}."
+        blocks.append(Picture("scaling-best", plots.scaling(shown, plots.BEST_VALUE, styles), caption))
     return Section("Scaling with N", blocks)
 
 
-def _convergence(store: Store, samples: list[Sample], looks: Looks) -> Section:
+def _convergence(store: Store, samples: list[Sample], styles: Styles) -> Section:
     shown, remark = _for_panels(samples)
     firsts = [sample.cells[0] for sample in shown]
     steps = [curve_steps(results.evaluations, None) for results in firsts]
@@ -183,54 +192,59 @@ def _convergence(store: Store, samples: list[Sample], looks: Looks) -> Section:
         if (own := of_traces or curves_of_improvements(store, results, own_steps))
     }
     shown = [sample for sample in shown if sample.cells[0].cell.id in traced]
-    blocks: list[Block] = []
+    blocks: list[PageItem] = []
     for name, is_known in (("convergence", True), ("convergence-values", False)):
         if alike := [s for s in shown if (s.cells[0].cell.f_optimum is not None) == is_known]:
             what = "The best value so far."
             if not all(np.isnan(sample.cells[0].violation).all() for sample in alike):
                 what = "The best feasible value so far. A line begins once most of its trials have one."
-            caption = f"{what} {_on_curves(alike, traced)}{remark}"
+            caption = f"{what} {_curves_caption(alike, traced)}{remark}"
             name = name if blocks else "convergence"
-            blocks.append(Picture(name, progress_figures.convergence(alike, traced, looks), caption))
+            blocks.append(Picture(name, progress_figures.convergence(alike, traced, styles), caption))
     # Where trials end infeasible, only the traces show how near they came.
     groups = sorted(
         by_problem_and_dim(shown).items(),
         key=lambda item: (not any(s.median_violation for s in item[1]), -item[0][1]),
     )
     for position, (key, group) in enumerate(groups[:MOST_TRACED], 1):
-        if sheet := progress_figures.state_traces(group, traced, looks):
+        if figure := progress_figures.state_traces(group, traced, styles):
             caption = (
                 f"The traces on {group_name(key)}. Distances and standard deviations are root mean squares over the "
-                f"variables of a kind; zero is off the scale. {_on_curves(group, traced)}"
+                f"variables of a kind; zero is off the scale. {_curves_caption(group, traced)}"
             )
-            blocks.append(Picture(f"traces-{position}", sheet, caption))
+            blocks.append(Picture(f"traces-{position}", figure, caption))
     if groups[MOST_TRACED:]:
         blocks.append("For the traces on another problem or dimension, narrow the page with --only.")
     return Section("Convergence", blocks)
 
 
-def _on_curves(samples: list[Sample], traced: Traced) -> str:
+def _curves_caption(samples: list[Sample], traced: Traced) -> str:
     groups = by_problem_and_dim(samples).values()
     has_bands = any(len(group) <= plots.MOST_WITH_BANDS for group in groups)
-    return (
-        f"Lines are medians{', and bands quartiles' * has_bands}; a trial that has ended keeps its last value."
-        + " Slow or stalled variants run on past the right edge."
-        * any(shown_length(g, traced)[1] for g in groups)
-        + " They are of the first instance." * any(len(sample.cells) > 1 for sample in samples)
-    )
+    drawn = "Lines are medians, and bands quartiles" if has_bands else "Lines are medians"
+    caption = f"{drawn}; a trial that has ended keeps its last value."
+    if any(shown_length(group, traced)[1] for group in groups):
+        caption += " Slow or stalled configurations run on past the right edge."
+    if any(len(sample.cells) > 1 for sample in samples):
+        caption += " Only the first instance is shown."
+    return caption
 
 
-def _run_times(samples: list[Sample], looks: Looks) -> Section:
-    blocks: list[Block] = []
+def _run_times(samples: list[Sample], styles: Styles) -> Section:
+    blocks: list[PageItem] = []
     if scored := [sample for sample in samples if not np.isnan(sample.cells[0].targets_reached)]:
         caption = f"The share of each problem's targets that is reached, over {_coverage(scored, samples)}"
-        own = {variant: look for variant, look in looks.items() if any(s.variant == variant for s in scored)}
+        own = {
+            configuration: series_style
+            for configuration, series_style in styles.items()
+            if any(s.configuration == configuration for s in scored)
+        }
         blocks.append(Picture("ecdf-targets", progress_figures.targets_against_budget(scored, own), caption))
         blocks.append(_shares_at_budgets(scored))
     shown, remark = _for_panels([sample for sample in samples if sample.has_target])
     if any(sample.success.any() for sample in shown):
         caption = "The share of trials that has reached the final target."
-        blocks.append(Picture("ecdf-solved", progress_figures.trials_solved(shown, looks), caption + remark))
+        blocks.append(Picture("ecdf-solved", progress_figures.trials_solved(shown, styles), caption + remark))
     return Section("Run-time distributions", blocks)
 
 
@@ -240,23 +254,25 @@ def _coverage(scored: list[Sample], samples: list[Sample]) -> str:
     if len(covered) < len(every):
         text += f" That is {len(covered)} of {len(every)} problems; the others' optima are not known."
     groups = by_problem_and_dim(scored).items()
-    if len({(dim, frozenset(s.variant for s in group)) for (_, dim), group in groups}) > len(
+    if len({(dim, frozenset(s.configuration for s in group)) for (_, dim), group in groups}) > len(
         {s.dim for s in scored}
     ):
-        text += " Each line covers only the problems that its variant ran on, and those differ."
+        text += " Each line covers only the problems that its configuration ran on, and those differ."
     return text
 
 
 def _shares_at_budgets(samples: list[Sample]) -> Table:
     multiples = np.array(
-        [k for k in BUDGETS_A_DIMENSION if any(k * s.dim <= s.budget for s in samples)], float
+        [k for k in BUDGETS_PER_DIMENSION if any(k * s.dim <= s.budget for s in samples)], float
     )
     rows = []
-    for dim, variant in sorted(dict.fromkeys((s.dim, s.variant) for s in samples), key=lambda key: key[0]):
-        line = [sample for sample in samples if (sample.dim, sample.variant) == (dim, variant)]
+    for dim, configuration in sorted(
+        dict.fromkeys((s.dim, s.configuration) for s in samples), key=lambda key: key[0]
+    ):
+        line = [sample for sample in samples if (sample.dim, sample.configuration) == (dim, configuration)]
         shares = targets_reached(line, np.append(multiples * dim, np.inf))
         within = np.append(multiples * dim <= min(sample.budget for sample in line), True)
-        rows.append([variant, str(dim), *map(share, np.where(within, np.asarray(shares), np.nan))])
+        rows.append([configuration, str(dim), *map(share, np.where(within, np.asarray(shares), np.nan))])
     return Table(
         ["targets reached within", "dim", *(f"{k:,.0f}·N" for k in multiples), "the budget"],
         rows,
@@ -266,7 +282,14 @@ def _shares_at_budgets(samples: list[Sample]) -> Table:
 
 def _expected_running_times(samples: list[Sample]) -> Section:
     rows = [
-        [s.problem, s.variant, str(s.dim), share(s.success_rate), number(s.ert), interval(*s.ert_interval)]
+        [
+            s.problem,
+            s.configuration,
+            str(s.dim),
+            share(s.success_rate),
+            number(s.ert),
+            interval(*s.ert_interval),
+        ]
         for s in samples
         if s.has_target
     ]

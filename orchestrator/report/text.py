@@ -1,4 +1,4 @@
-"""Numbers and tables as text, for the terminal and for pages alike."""
+"""Formats numbers and tables as text, for the terminal and for pages alike."""
 
 import itertools
 import math
@@ -63,7 +63,7 @@ def group_name(group: tuple[str, int]) -> str:
 
 
 def inert(value: Any) -> Any:
-    """For CSV: a spreadsheet would run text that starts like a formula."""
+    """Make a value safe for CSV, where a spreadsheet would run text that starts like a formula."""
     return (
         f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
     )
@@ -74,13 +74,13 @@ def counted(count: int, noun: str) -> str:
 
 
 def size(count: float) -> str:
-    """A number of bytes, with two digits and its unit."""
+    """Format a number of bytes with two digits and its unit."""
     power = min(max(int(math.log10(max(count, 1)) // 3), 1), 5)
     return f"{float(f'{count / 1000**power:.2g}'):,g} {' kMGTP'[power]}B"
 
 
 def date(seconds: float) -> str:
-    """A time in seconds since 1970, to the minute and in the local time zone."""
+    """Format a time in seconds since 1970, to the minute and in the local time zone."""
     return time.strftime("%Y-%m-%d %H:%M", time.localtime(seconds))
 
 
@@ -89,7 +89,7 @@ def default_text(default: Any) -> str:
 
 
 def problem_table(families: Iterable[Family]) -> Table:
-    """The numbered functions of a suite share one row."""
+    """Return the table of `marginlab list`, in which the numbered functions of a suite share one row."""
     rows = []
     for _, group in itertools.groupby(families, lambda family: re.sub(r"/f\d+$", "", family.name)):
         first, *others = group
@@ -106,7 +106,7 @@ def plan_table(cells: Cells, labels: Labels) -> Table:
 
 
 def cell_table(results: SweepResults, labels: Labels) -> Table:
-    """The cells' results, with only the columns that say something about them."""
+    """Return the cells' results, with only the columns that say something about them."""
     cells = results.cells.templates
     summaries = list(cell_rows(results, labels))
     columns: dict[str, Any] = {}

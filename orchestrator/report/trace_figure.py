@@ -1,4 +1,4 @@
-"""A picture of any trial, like the paper's Figure 1."""
+"""Draws the trace of a single trial like the paper's Figure 1, for `replay`, MLflow and `reproduce`."""
 
 from collections.abc import Sequence
 
@@ -12,18 +12,18 @@ from optimizer.arrays import Floats, Integers
 from orchestrator.plan.cell import Cell
 from orchestrator.plan.column import show
 from orchestrator.report.palette import COLOURS
-from orchestrator.report.style import Sheet, count_axis, literal, panels, power_of_ten, spans_decades
+from orchestrator.report.style import PanelFigure, count_axis, literal, panels, power_of_ten, spans_decades
 
 _MOST_LINES = 200
 _KINDS = {"r": ("a real variable", COLOURS[0]), "d": ("a discrete variable", COLOURS[1])}
 
 
-def trial_figure(cell: Cell, trial: int, trace: Trace) -> Sheet:
-    """The paper's four panels, and one for the success rate and for each own trace."""
+def trial_figure(cell: Cell, trial: int, trace: Trace) -> PanelFigure:
+    """Draw the paper's four panels, and one for the success rate and for each own trace."""
     success_rate = trace.scalar("p_succ")
     further = ({} if np.isnan(success_rate).all() else {TITLES["p_succ"]: success_rate}) | trace.own
     columns = 3 if further else 2
-    sheet, axes = panels(
+    figure, axes = panels(
         [""] * (4 + len(further)),
         kinds_legend(cell.kinds),
         columns=columns,
@@ -32,7 +32,7 @@ def trial_figure(cell: Cell, trial: int, trace: Trace) -> Sheet:
         left=0.45,
         above=0.42,
     )
-    draw_trace(sheet, axes[:4], trace, cell.f_optimum, cell.kinds)
+    draw_trace(figure, axes[:4], trace, cell.f_optimum, cell.kinds)
     for panel, (title, values) in zip(axes[4:], further.items(), strict=True):
         panel.set(title=literal(title, 45, 1), xlabel="evaluations", xlim=(0, max(trace.evaluations[-1], 1)))
         panel.set_prop_cycle(color=["#333333"])
@@ -41,8 +41,8 @@ def trial_figure(cell: Cell, trial: int, trace: Trace) -> Sheet:
         _draw_lines(panel, trace.evaluations, values[:, np.newaxis], may_be_logarithmic=is_wide)
     settings = " ".join(f"{name}={show(value)}" for name, value in cell.settings.items())
     title = f"{cell.optimizer_label} {settings} on {cell.problem}, N = {cell.dim}, trial {trial}"
-    sheet.suptitle(literal(title, 100, 2), y=0.995, size=7)
-    return sheet
+    figure.suptitle(literal(title, 100, 2), y=0.995, size=7)
+    return figure
 
 
 def kinds_legend(kinds: str) -> list[Line2D]:
@@ -51,8 +51,13 @@ def kinds_legend(kinds: str) -> list[Line2D]:
     ]
 
 
-def draw_trace(sheet: Sheet, axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kinds: str) -> None:
-    """Each variable has a line, in the colour of its kind. The numbers are noted for panels that have a label."""
+def draw_trace(
+    figure: PanelFigure, axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kinds: str
+) -> None:
+    """Draw the four panels, with a line for each variable in the colour of its kind.
+
+    The numbers are recorded for panels that have a label.
+    """
     colours = [_KINDS.get(kind, _KINDS["d"])[1] for kind in kinds]
     values = trace.scalar("f_mean")
     name = "f(m)"
@@ -75,7 +80,7 @@ def draw_trace(sheet: Sheet, axes: Sequence[Axes], trace: Trace, f_optimum: floa
         panel.set_prop_cycle(color=colours if "ⱼ" in title else ["#333333"])
         _draw_lines(panel, trace.evaluations, lines)
         for j, values in enumerate(lines.T if panel.get_label() else ()):
-            sheet.note(panel, f"{title} [{j}]", trace.evaluations, values)
+            figure.record_points(panel, f"{title} [{j}]", trace.evaluations, values)
 
 
 def _draw_lines(panel: Axes, evaluations: Integers, lines: Floats, may_be_logarithmic: bool = True) -> None:

@@ -1,4 +1,4 @@
-"""Which MLflow to use, and how to name it without its credentials."""
+"""Chooses the MLflow that a command uses, and names it in messages without its credentials."""
 
 import functools
 import os
@@ -19,12 +19,16 @@ _USER_INFO = re.compile(r"(?<=://)(.*)@", re.DOTALL)
 
 @dataclass(frozen=True)
 class Address:
+    """An MLflow tracking URI. As text it has no credentials."""
+
     uri: str = field(repr=False)
     is_default: bool  # the results folder's own database
 
     @classmethod
     def choose(cls, folder: Folder, given: str | None, stored: str | None = None) -> "Address":
-        """The flag, or else the environment, or else that of the sweep's latest run, or else the default."""
+        """Return the flag's URI, or else the environment's, or else that of the sweep's latest run, or else
+        the default.
+        """
         uri = given or os.environ.get("MLFLOW_TRACKING_URI") or stored
         database = folder.root / DATABASE
         if uri and uri.startswith("sqlite:///"):
@@ -40,23 +44,24 @@ class Address:
 
     @property
     def is_server(self) -> bool:
-        """A server chooses where artifacts go. For a database, they go in the results folder."""
+        """Whether it is a server, which chooses where artifacts go. For a database they go in the results folder."""
         return self.uri.startswith(("http:", "https:", "databricks"))
 
     @property
     def database(self) -> Path | None:
-        """The file, if it is SQLite."""
+        """The database's file, if it is SQLite."""
         return _file_in(self.uri) if self.uri.startswith("sqlite:///") else None
 
     @property
     def to_store(self) -> str | None:
+        """The URI as a sweep's file keeps it: without credentials, and None for the default."""
         return None if self.is_default else str(self)
 
     def __str__(self) -> str:
         return self.uri if self._is_file else _USER_INFO.sub("", self.uri).partition("?")[0]
 
     def scrub(self, text: str) -> str:
-        """A library's message, without the secrets that it may quote."""
+        """Return a library's message without the secrets that it may quote."""
         text = text.replace(self.uri, str(self))
         if self._is_file:
             return text
@@ -78,7 +83,7 @@ class Address:
 
 @functools.cache
 def _paths_are_quoted() -> bool:
-    """SQLAlchemy reads a URI's path as it stands before 2.1, and unquotes it from then on."""
+    """Return whether SQLAlchemy unquotes a URI's path, as it does from version 2.1 on."""
     return [int(part) for part in metadata.version("sqlalchemy").split(".")[:2]] >= [2, 1]
 
 

@@ -1,4 +1,4 @@
-"""The files of a cell's run and of a trial's."""
+"""Writes the artifacts of a cell's and a trial's MLflow run from the store: outcomes, traces and the sweep file."""
 
 import contextlib
 import itertools
@@ -74,7 +74,9 @@ def write_definition(texts: dict[str, str], into: Path) -> None:
 
 
 def _stretches(store: Store, dataset: Dataset, wanted: Ranges) -> list[tuple[range, Path | None]]:
-    """The stored runs of trials, each with the path of a large part that holds nothing else, if there is one."""
+    """Return the stored ranges of trials, each with the path of a large part that holds nothing else, if
+    there is one.
+    """
 
     def is_large(path: Path) -> bool:
         with contextlib.suppress(FileNotFoundError):
@@ -110,7 +112,7 @@ def _write_traces(
 
 
 def _in_order(store: Store, dataset: Dataset, cell: Cell, stretches: list[range]) -> Iterator[pa.Table]:
-    """These trials' traces in the order of the trials, in pieces that fit in memory."""
+    """Yield these trials' traces in the order of the trials, in pieces that fit in memory."""
     cell = with_kinds(store, cell) if stretches else cell
     for start in range(0, len(stretches), _STRETCHES_AT_A_TIME):
         some = stretches[start : start + _STRETCHES_AT_A_TIME]
@@ -122,7 +124,7 @@ def _in_order(store: Store, dataset: Dataset, cell: Cell, stretches: list[range]
 
 
 def definition_files(sweep: Sweep) -> dict[str, str]:
-    """A sweep file and the user's code beside it, by path: all that it takes to run the sweep again."""
+    """Return a sweep file and the user's code beside it, by path: all that it takes to run the sweep again."""
     texts: dict[str, str] = {}
     moved = {}
     for name, code in sweep.code.items():

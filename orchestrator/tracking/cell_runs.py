@@ -1,4 +1,4 @@
-"""What the runs of a cell and of its trials should hold. Nothing here talks to MLflow."""
+"""Specifies what the MLflow runs of a cell and of its trials should hold. The `reconciler` sends that."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -61,7 +61,9 @@ class CellRuns:
         self._live_steps: dict[str, int] = {}  # the last that was sent, by the id of a running trial
 
     def cell(self, view: CellView, metrics: Callable[[], Metrics] | None) -> RunSpec:
-        """A running cell has no files yet. Without `metrics`, the run's own stay as they are."""
+        """Specify a cell's run. A running cell has no files yet, and without `metrics` the run keeps those
+        that it has.
+        """
         write_results = functools.partial(
             artifacts.write_results, self._store, view.cell, may_link=self._may_link
         )
@@ -88,7 +90,9 @@ class CellRuns:
     def trials(
         self, view: CellView, results: CellResults, has_failed: Callable[[str], bool]
     ) -> Iterator[RunSpec]:
-        """The runs of a cell's chosen trials. `has_failed` tells whether a trial's run shows an earlier error."""
+        """Specify the runs of a cell's chosen trials. `has_failed` tells whether a trial's run shows an
+        earlier error.
+        """
         cell = results.cell
         for trial in selection.chosen_trials(self._sweep, results):
             error = results.failures.get(trial)
@@ -118,7 +122,7 @@ class CellRuns:
             )
 
     def live_trials(self, view: CellView) -> Iterator[RunSpec]:
-        """The runs of a cell's running trials, with the points that they have added since the last call."""
+        """Specify the runs of a cell's running trials, with the points that they have added since the last call."""
         for trial, table in self._store.live_traces(view.cell.id):
             if not self._store.has(Dataset.TRACES, view.cell.id, trial):
                 trace = tables.as_trace(table)

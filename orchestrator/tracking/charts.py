@@ -1,4 +1,4 @@
-"""The charts of the prepared views, in the shape in which MLflow's UI saves its own."""
+"""Builds the charts of the prepared views, as the JSON in which MLflow's UI saves its own."""
 
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -18,7 +18,8 @@ class Axis(NamedTuple):
 
 
 def traces(cell: Cell, is_constrained: bool, further: Sequence[str], end: int | None = None) -> list[Chart]:
-    """The four traces of cells like this one, by kind of variable, and the `further` ones.
+    """Return charts of the paper's four traces for cells like this one, by kind of variable, and of the
+    `further` ones.
 
     `end` zooms in on so many evaluations.
     """
@@ -46,7 +47,7 @@ def traces(cell: Cell, is_constrained: bool, further: Sequence[str], end: int | 
 
 
 def measures(cell: Cell) -> list[str]:
-    """The metrics that judge cells like this one. ERT, unlike a median, counts the misses."""
+    """Return the metrics that judge cells like this one. ERT, unlike a median, counts the misses."""
     return ["best_f_median"] if cell.target is None else ["ert", "success_rate"]
 
 
@@ -73,7 +74,7 @@ def line(key: str, title: str, log_x: bool = False) -> Chart:
 
 
 def bars(key: str) -> Chart:
-    """The UI titles a bar chart with its metric's key."""
+    """Return a bar chart, which the UI titles with its metric's key."""
     return {"type": "BAR", "metricKey": key}
 
 
@@ -91,7 +92,7 @@ def contour(x: Axis, y: Axis, metric: str) -> Chart:
 
 
 def parallel_coordinates(params: Sequence[str], metrics: Collection[str]) -> Chart:
-    """Lines are coloured by the last metric."""
+    """Return a parallel coordinates chart, whose lines are coloured by the last metric."""
     return {
         "type": "PARALLEL",
         "selectedParams": list(params),

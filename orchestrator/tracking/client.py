@@ -1,4 +1,7 @@
-"""MLflow through its own API. Only the plug-in in `store_repository` imports it too."""
+"""The `Client` that reaches MLflow through its own API: a server, or any database but the results folder's own.
+
+Apart from the plug-in in `store_repository`, no other module imports MLflow.
+"""
 
 import contextlib
 import functools
@@ -17,7 +20,7 @@ from orchestrator.constants import __version__
 from orchestrator.spelling import argument
 from orchestrator.store.folder import Folder
 from orchestrator.tracking.address import Address, artifact_location
-from orchestrator.tracking.retry import BadAnswer, with_retries
+from orchestrator.tracking.retry import HttpError, with_retries
 from orchestrator.tracking.runs import (
     EXPERIMENT_KIND,
     KEY,
@@ -26,7 +29,7 @@ from orchestrator.tracking.runs import (
     Client,
     Experiment,
     PermanentError,
-    Run,
+    TrackedRun,
     TrackingError,
 )
 
@@ -41,8 +44,12 @@ _CLIENT_SETTINGS = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_ENABLE_ASYNC_LOGGING": "false",
 }
-_MOST_ENTRIES, _MOST_PARAMS = 1000, 100  # in one request
-_CELLS_A_PAGE, _RUNS_A_PAGE = 200, 40  # each comes with all its latest metrics, and a trial has hundreds
+# MLflow's limits for one request.
+_MOST_ENTRIES = 1000
+_MOST_PARAMS = 100
+# A listed run comes with all its latest metrics, and a trial's has hundreds.
+_CELLS_A_PAGE = 200
+_RUNS_A_PAGE = 40
 _VIEW_MENU_FROM = (3, 15)
 _CONNECTIONS = 8  # to a server, so that the time on the wire overlaps
 
@@ -71,6 +78,7 @@ class ApiClient(Client):
         )
         self._entities: Any = mlflow.entities
         self._repository = functools.partial(get_artifact_repository, tracking_uri=address.uri)
+        # MLflow migrates any older database that it opens, and has no setting against that.
         create_tables = database_utils._initialize_tables
 
         def create_but_never_migrate(engine: Any) -> None:
@@ -82,7 +90,7 @@ class ApiClient(Client):
             create_tables(engine)
 
         with (
-            self._asking(),
+            self._request(),
             mock.patch.object(database_utils, "_initialize_tables", create_but_never_migrate),
         ):
             mlflow.set_tracking_uri(address.uri)
@@ -92,7 +100,7 @@ class ApiClient(Client):
     def has_view_menu(self) -> bool:
         if not self.address.uri.startswith("http"):
             return True
-        with contextlib.suppress(PermanentError), self._asking():
+        with contextlib.suppress(PermanentError), self._request():
             version = re.match(r"(\d+)\.(\d+)", self._get("/version").text)
             return not version or tuple(map(int, version.groups())) >= _VIEW_MENU_FROM
         return True
@@ -102,7 +110,7 @@ class ApiClient(Client):
         if not experiment.artifact_location.startswith("dbfs:"):  # there, files can only be a run's
             with (
                 tempfile.TemporaryDirectory() as folder,
-                self._asking(f"storing files in {experiment.artifact_location}: "),
+                self._request(f"storing files in {experiment.artifact_location}: "),
             ):
                 (file := Path(folder, f"marginlab-{mark}")).write_text("a check that files can be stored")
                 repository = self._repository(experiment.artifact_location)
@@ -111,7 +119,7 @@ class ApiClient(Client):
                     repository.delete_artifacts(file.name)
 
     def tag_experiment(self, experiment: str, tags: dict[str, str | None]) -> None:
-        with self._asking():
+        with self._request():
             for key, value in tags.items():
                 if value is None:
                     with contextlib.suppress(Exception):  # older servers cannot
@@ -121,7 +129,7 @@ class ApiClient(Client):
 
     def runs(
         self, experiment: str, kind: str | None = None, status: str | None = None, key_prefix: str = ""
-    ) -> Iterator[Run]:
+    ) -> Iterator[TrackedRun]:
         tests = {
             f"tags.`{KIND}` =": kind,
             "attributes.status =": status,
@@ -132,7 +140,7 @@ class ApiClient(Client):
         everything = self._entities.ViewType.ALL
         size = _CELLS_A_PAGE if kind not in (None, "trial") else _RUNS_A_PAGE
         while True:
-            with self._asking():
+            with self._request():
                 page = self._mlflow.search_runs(
                     [experiment], where, everything, size, ["start_time ASC"], token
                 )
@@ -146,26 +154,26 @@ class ApiClient(Client):
 
     def create_run(
         self, experiment: Experiment, name: str, tags: dict[str, str], served: bool = False
-    ) -> Run:
+    ) -> TrackedRun:
         try:
-            with self._asking():
+            with self._request():
                 created = self._mlflow.create_run(experiment.id, tags=tags, run_name=name)
             return _as_run(created.info, dict(tags), False)
         except PermanentError:
             raise
         except TrackingError:
-            # The server may have made the run before it failed, and asking again would make a twin.
+            # The server may have made the run before it failed, and asking again would make a duplicate.
             for run in self.runs(experiment.id, tags[KIND], "RUNNING", tags[KEY]):
                 if run.tags.items() >= tags.items() and not run.deleted:
                     return run
             raise
 
-    def log_folder(self, run: Run, folder: Path) -> dict[str, str]:
+    def log_folder(self, run: TrackedRun, folder: Path) -> dict[str, str]:
         refused: dict[str, str] = {}
         for path in sorted(file.relative_to(folder) for file in folder.rglob("*") if file.is_file()):
             for _ in range(2):
                 try:
-                    with self._asking():
+                    with self._request():
                         place = path.parent.as_posix() if path.parts[1:] else None
                         self._repository(run.artifact_uri).log_artifact(str(folder / path), place)
                     refused.pop(path.as_posix(), None)
@@ -175,17 +183,17 @@ class ApiClient(Client):
                     if isinstance(error, PermanentError):
                         break
                 # A proxy may just hang up on a large file. If MLflow answers otherwise, the fault is this file's.
-                with self._asking():
+                with self._request():
                     self._mlflow.get_run(run.id)
         return refused
 
-    def set_deleted(self, run: Run, deleted: bool) -> None:
-        with self._asking():
+    def set_deleted(self, run: TrackedRun, deleted: bool) -> None:
+        with self._request():
             (self._mlflow.delete_run if deleted else self._mlflow.restore_run)(run.id)
         run.deleted = deleted
 
     def _experiment(self, name: str) -> Experiment | None:
-        with self._asking():
+        with self._request():
             found = self._mlflow.get_experiment_by_name(name)
         return found and Experiment(
             found.experiment_id,
@@ -201,10 +209,10 @@ class ApiClient(Client):
                 f"Databricks wants a path as an experiment's name, such as {argument('experiment', f'/Shared/{name}')}"
             )
         location = None if self.address.is_server else artifact_location(self.folder, name)
-        with self._asking():
+        with self._request():
             self._mlflow.create_experiment(name, location, EXPERIMENT_KIND)
 
-    def _change(self, run: Run, change: Change) -> None:
+    def _change(self, run: TrackedRun, change: Change) -> None:
         make = self._entities
         params = [make.Param(*item) for item in change.params.items()]
         tags = [make.RunTag(*item) for item in change.tags.items()]
@@ -213,7 +221,7 @@ class ApiClient(Client):
             for key, (steps, values) in change.metrics.items()
             for step, value in zip(steps, values, strict=True)
         ]
-        with self._asking():
+        with self._request():
             while params or metrics or tags:
                 batch = {"params": params[:_MOST_PARAMS]}
                 batch["metrics"] = metrics[: _MOST_ENTRIES - len(batch["params"])]
@@ -235,7 +243,8 @@ class ApiClient(Client):
                 self._mlflow.set_terminated(run.id, change.status)
 
     @contextlib.contextmanager
-    def _asking(self, doing: str = "") -> Iterator[None]:
+    def _request(self, doing: str = "") -> Iterator[None]:
+        """Turn any error within the block into a `TrackingError` with its root cause, and without credentials."""
         try:
             yield
         except InputError:
@@ -246,7 +255,7 @@ class ApiClient(Client):
             while (
                 (earlier := cause.__cause__ or cause.__context__)
                 and not isinstance(earlier, KeyError)
-                and not isinstance(cause, BadAnswer)
+                and not isinstance(cause, HttpError)
             ):
                 cause = earlier
             text = " ".join(self.address.scrub(str(cause) or type(cause).__name__).split())[:400]
@@ -258,7 +267,7 @@ class ApiClient(Client):
 
 
 def _is_permanent(cause: Any) -> bool:
-    if isinstance(cause, BadAnswer):
+    if isinstance(cause, HttpError):
         return cause.is_permanent
     if hasattr(cause, "get_http_status_code"):
         return 400 <= cause.get_http_status_code() < 500
@@ -269,8 +278,8 @@ def _is_permanent(cause: Any) -> bool:
     )
 
 
-def _as_run(info: Any, tags: dict[str, str], has_params: bool) -> Run:
+def _as_run(info: Any, tags: dict[str, str], has_params: bool) -> TrackedRun:
     deleted = info.lifecycle_stage == "deleted"
-    return Run(
+    return TrackedRun(
         info.run_id, info.run_name, info.status, info.start_time, info.artifact_uri, tags, has_params, deleted
     )

@@ -1,4 +1,4 @@
-"""Choosing the way to MLflow, and starting a folder's own database."""
+"""Connects to MLflow with the right `Client`, and creates a results folder's own database if it has none."""
 
 import contextlib
 import functools
@@ -25,11 +25,14 @@ from orchestrator.waiting import warn_if_slow
 
 
 def connect(folder: Folder, address: Address) -> Client:
+    """Return the fast SQL client for the folder's own database if its schema is ours, and otherwise the API
+    client.
+    """
     identity(folder)
     if address.is_server:
         return ApiClient(folder, address)
     if not address.is_default:
-        with _alone_at(address):
+        with _creation_lock(address):
             return ApiClient(folder, address)
     path = folder.root / DATABASE
     empty = _empty_database()
@@ -47,8 +50,8 @@ def connect(folder: Folder, address: Address) -> Client:
 
 
 @contextlib.contextmanager
-def _alone_at(address: Address) -> Iterator[None]:
-    """MLflow takes no lock while it creates a database's schema."""
+def _creation_lock(address: Address) -> Iterator[None]:
+    """Hold a lock on a database, since MLflow takes none while it creates the schema."""
     if address.database:
         lock = Path(f"{address.database}.lock")
     else:
@@ -64,7 +67,7 @@ def _alone_at(address: Address) -> Iterator[None]:
 
 
 def _empty_database() -> bytes:
-    """MLflow takes seconds to migrate one from nothing, so that is done once on a machine."""
+    """Return the bytes of an empty database. MLflow takes seconds to make one, so it is cached on each machine."""
     kept = cache.root() / f"mlflow-{metadata.version('mlflow')}"
     with contextlib.suppress(OSError):
         checksum, _, content = kept.read_bytes().partition(b"\n")
@@ -74,9 +77,9 @@ def _empty_database() -> bytes:
         with child(
             "-m", __name__, cwd=scratch, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
         ) as maker:
-            _, complaints = maker.communicate()
+            _, errors = maker.communicate()
         if maker.returncode:
-            last_line = complaints.strip().rpartition("\n")[2]
+            last_line = errors.strip().rpartition("\n")[2]
             raise TrackingError(f"MLflow, which could not make a database: {last_line}")
         content = Path(scratch, DATABASE).read_bytes()
     with contextlib.suppress(OSError):

@@ -1,4 +1,4 @@
-"""Talking to MLflow in the foreground, outside a run."""
+"""What the commands `sync`, `report` and `ui` ask of MLflow, in their own process."""
 
 import time
 from collections.abc import Mapping
@@ -76,7 +76,7 @@ def log_summary(
 def views_to_show(
     folder: Folder, address: Address, sweep: Sweep, progress: Progress
 ) -> tuple[str, list[View]]:
-    """The id of a sweep's experiment, and its views. An MLflow that is behind is brought up to date first."""
+    """Return the id of a sweep's experiment, and its views. An MLflow that is behind is brought up to date first."""
     client = connect(folder, address)
     behind = client.find_experiment(sweep.experiment) is None or is_behind(
         Store(folder), sweep, address.to_store

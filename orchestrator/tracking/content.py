@@ -1,4 +1,4 @@
-"""What a run holds: its params, its tags and its metrics."""
+"""Computes the params, the tags and the metrics of the MLflow run of a cell or a trial."""
 
 import functools
 import math
@@ -57,7 +57,7 @@ def params(cell: Cell) -> dict[str, str]:
 
 
 def param_key(cell: Cell, setting: str) -> str:
-    """The key of the param that holds one of `cell.settings`."""
+    """Return the key of the param that holds one of `cell.settings`."""
     return (
         _option_key(setting)
         if setting in cell.options
@@ -74,7 +74,7 @@ def _parameter_key(cell: Cell, name: str) -> str:
 
 
 def written_tags(cell: Cell) -> dict[str, str]:
-    """Options as the sweep has them, such as 0.25/N, to group cells across dimensions."""
+    """Return a cell's options as the sweep has them, such as 0.25/N, to group cells across dimensions."""
     return {f"written.{as_key(name)}": show(value, 15)[:5000] for name, value in cell.settings.items()}
 
 
@@ -85,14 +85,16 @@ def as_key(name: str) -> str:
 
 @functools.cache
 def swept_key(name: str, power: float, is_logarithm: bool = False) -> str:
-    """The key of the metric for a setting that is written as a multiple of N to that power."""
+    """Return the key of the metric for a setting that is written as a multiple of N to that power."""
     unit = "N" if abs(power) == 1 else f"N to the {abs(power):g}"
     scale = "" if power == 0 else f" {'over' if power > 0 else 'times'} {unit}"
     return f"swept/{'log10 ' if is_logarithm else ''}{as_key(name)}{scale}"
 
 
 def logarithmic_settings(sweep: Sweep) -> set[str]:
-    """The settings that belong on a log axis: those drawn from a log range, or listed over a decade or more."""
+    """Return the settings that belong on a log axis: those drawn from a log range, or listed over a decade or
+    more.
+    """
     found = set()
     for grid in sweep.definition["grid"]:
         for name, values in (*grid.get("options", {}).items(), *grid.get("params", {}).items()):
@@ -100,9 +102,8 @@ def logarithmic_settings(sweep: Sweep) -> set[str]:
                 is_logarithmic = values["log"]
             else:
                 factors = [number.factor for number in map(scaled.parse, values) if number]
-                is_logarithmic = len(factors) > 2 and 0 < 10 * min(factors) <= max(
-                    factors
-                ) > 3 * statistics.median(factors)
+                spans_a_decade = len(factors) > 2 and 0 < 10 * min(factors) <= max(factors)
+                is_logarithmic = spans_a_decade and max(factors) > 3 * statistics.median(factors)
             if is_logarithmic:
                 found.add(normal_key(name))
     return {
@@ -111,7 +112,7 @@ def logarithmic_settings(sweep: Sweep) -> set[str]:
 
 
 def swept_numbers(cell: Cell, logarithmic: set[str]) -> dict[str, float]:
-    """A cell's settings as metrics, so that a chart can have them on an axis: 0.25/N is 0.25.
+    """Return a cell's settings as metrics, so that a chart can have them on an axis: 0.25/N is 0.25.
 
     A scatter chart has no log axis, so some settings also get their logarithm.
     """
@@ -125,7 +126,7 @@ def swept_numbers(cell: Cell, logarithmic: set[str]) -> dict[str, float]:
 
 
 def single_points(numbers: dict[str, Any]) -> Metrics:
-    """Metrics of one point each, for the numbers that are finite."""
+    """Return metrics of one point each, for the numbers that are finite."""
     return {
         key: ([0], [float(value)])
         for key, value in numbers.items()
@@ -152,7 +153,7 @@ def cell_series(cell: Cell, curves: Curves) -> Metrics:
 
 
 def stored_trial_series(store: Store, cell: Cell, trial: int) -> Metrics:
-    """A trial's series, from the fullest trace that is stored."""
+    """Return a trial's series, from the fullest trace that is stored."""
     if (table := store.trace(cell.id, trial)) is None:
         return {}
     thinned = tables.as_trace(table)
@@ -175,7 +176,7 @@ def trial_series(cell: Cell, trace: Trace, denser: bool = False) -> Metrics:
 
 
 def live_series(cell: Cell, trace: Trace, after: int) -> Metrics:
-    """What a running trial has to add. Its latest row is on no grid, and is left for later."""
+    """Return the points that a running trial has added. Its latest row is on no grid, and is left for later."""
     steps = trace.evaluations
     new = (steps > after) & (steps < steps[-1])
     return _trial_series(
@@ -205,7 +206,7 @@ def _four_traces(cell: Cell, values: dict[str, Floats]) -> dict[str, Floats]:
 
 
 def finite_series(steps: Integers, series: dict[str, Floats]) -> Metrics:
-    """Series without their points that are not finite, which MLflow would store as the largest float."""
+    """Return series without the points that are not finite, which MLflow would store as the largest float."""
     values = np.array(list(series.values()))
     is_finite = np.isfinite(values)
     every_step = steps.tolist()
@@ -216,7 +217,7 @@ def finite_series(steps: Integers, series: dict[str, Floats]) -> Metrics:
 
 
 def _log_gap(cell: Cell, values: Floats) -> Floats:
-    """The logarithm of the gap to the optimum. A gap of zero is drawn at the target."""
+    """Return the logarithm of the gap to the optimum. A gap of zero is drawn at the target."""
     if cell.f_optimum is None:
         return _log10(values)
     gaps = values - cell.f_optimum

@@ -1,4 +1,4 @@
-"""The experiment's description, which MLflow shows above every view: the answer, and links to the rest."""
+"""Writes an experiment's description, which MLflow shows above every view: the findings, and links to the rest."""
 
 import math
 import re
@@ -55,12 +55,12 @@ def _on_the_best(sweep: Sweep, overview: Overview) -> str:
 
 
 def page_tag(summary_name: str) -> str:
-    """The key of the experiment's tag that points to a summary's run. MLflow allows few signs in a key."""
+    """Return the key of the experiment's tag that points to a summary's run. MLflow allows few signs in a key."""
     return PAGE + " ".join(re.findall(r"\w+(?:\.\w+)*", summary_name, re.ASCII))[:_LONGEST_NAME].rstrip(" .")
 
 
 def description_tags(tags: Mapping[str, str | None], experiment_id: str, mark: str) -> dict[str, str]:
-    """The tags that describe an experiment which has these tags. There are none if a user has written their own."""
+    """Return the tags that describe an experiment with these tags, or none if a user has written a description."""
     if (note := tags.get(NOTE)) and digest(note) != tags.get(_WRITTEN):
         return {}
     pages = [
@@ -79,6 +79,6 @@ def description_tags(tags: Mapping[str, str | None], experiment_id: str, mark: s
 
 
 def _text(text: str) -> str:
-    """A user's text, made short, and inert in Markdown."""
+    """Shorten a user's text, and escape it for Markdown."""
     short = text if len(text) <= _LONGEST_NAME else f"{text[:_LONGEST_NAME]}…"
     return re.sub(r"[^\w ,.=/]|_", lambda sign: f"&#{ord(sign[0])};", short)

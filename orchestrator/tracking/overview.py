@@ -1,4 +1,4 @@
-"""What MLflow shows of a whole sweep: a run for each configuration and for each level of each factor."""
+"""Computes what MLflow shows of a whole sweep: a run for each configuration, and for each level of each factor."""
 
 import functools
 from collections.abc import Iterator
@@ -12,12 +12,12 @@ from orchestrator.analysis.results import SweepResults, read_results
 from orchestrator.analysis.sensitivity.layout import Layout, layout_of
 from orchestrator.analysis.sensitivity.levels import Level, level_bins, levels_in
 from orchestrator.analysis.sensitivity.shares import variance_shares
-from orchestrator.analysis.standings import Standing, standings
+from orchestrator.analysis.standings import OverallResult, standings
 from orchestrator.grouping import first_rows
 from orchestrator.plan.cell import digest
 from orchestrator.plan.labels import Configuration
 from orchestrator.plan.sweep import Sweep
-from orchestrator.report.palette import ordered_looks, plain_looks
+from orchestrator.report.palette import ordered_styles, plain_styles
 from orchestrator.report.sensitivity_text import span
 from orchestrator.store.reader import Store
 from orchestrator.tracking import content
@@ -42,12 +42,11 @@ class Overview:
     samples: SampleTable
     places: Floats  # of each sample on its problem
     problems: list[str]  # with their dimensions, by the code of their group
-    standings: list[Standing]  # the best first
+    standings: list[OverallResult]  # the best first
     configurations: int  # that were ranked
     levels: list[Level]
-    shares: dict[
-        str, tuple[float, float]
-    ]  # each factor's first-order and total share, the most important first
+    # Each factor's first-order and total share of the variance, with the most important factor first.
+    shares: dict[str, tuple[float, float]]
 
     @classmethod
     def of(cls, store: Store, sweep: Sweep, budget: Budget) -> "Overview":
@@ -84,10 +83,10 @@ class Overview:
         configurations = [sweep.labels.configuration(standing.cell) for standing in self.standings]
         labels = [configuration.label for configuration in configurations]
         # Colours are those of the cells, unless there are so many that these few could not be told apart.
-        looks = (
-            presentation.looks
-            if len(labels) == len(presentation.looks) == self.configurations
-            else ordered_looks(labels)
+        styles = (
+            presentation.styles
+            if len(labels) == len(presentation.styles) == self.configurations
+            else ordered_styles(labels)
         )
         starts = prefixes(configurations, labels)
         for position, (standing, configuration) in enumerate(
@@ -96,7 +95,7 @@ class Overview:
             label = labels[position]
             params = {content.as_key(name): value for name, value in configuration.settings.items()}
             params |= {"optimizer": standing.cell.optimizer, "variant": label}
-            tags = {COLOUR: looks[label].colour, GROUP: key_of(mark, RANKING), ORDER: f"{position:05d}"}
+            tags = {COLOUR: styles[label].colour, GROUP: key_of(mark, RANKING), ORDER: f"{position:05d}"}
             yield _spec(
                 sweep,
                 "variant",
@@ -106,7 +105,7 @@ class Overview:
                 self._configuration_metrics(standing),
             )
 
-    def _configuration_metrics(self, standing: Standing) -> Metrics:
+    def _configuration_metrics(self, standing: OverallResult) -> Metrics:
         numbers = {
             name: getattr(standing, name) for name in ("rank", "mean_place", "success_rate", "ert_ratio")
         }
@@ -123,7 +122,7 @@ class Overview:
             factor = levels[0].factor
             values = [span(factor, level.levels) for level in levels]
             names = [f"{factor.name}={value}" for value in values]
-            looks = (plain_looks if factor.positions is None else ordered_looks)(
+            styles = (plain_styles if factor.positions is None else ordered_styles)(
                 list(map(str, range(len(names))))
             )
             starts = prefixes([Configuration("", {"": value}) for value in values], names)
@@ -134,7 +133,7 @@ class Overview:
                 # Bins of a narrow range may look alike in three digits.
                 params |= {"bin": str(position)} if values.count(values[position]) > 1 else {}
                 tags = {
-                    COLOUR: looks[str(position)].colour,
+                    COLOUR: styles[str(position)].colour,
                     GROUP: key_of(mark, view_name),
                     ORDER: f"{position:05d}",
                 }
@@ -157,7 +156,7 @@ class Overview:
 
 
 def problem_keys(problems: list[str]) -> list[str]:
-    """For each problem's name, a distinct start for the keys of its metrics."""
+    """Return for each problem's name a distinct prefix for the keys of its metrics."""
     keys = [
         content.as_key(name.replace(", N = ", " N").replace("/", " ").replace("=", " ")) for name in problems
     ]
@@ -168,7 +167,7 @@ def problem_keys(problems: list[str]) -> list[str]:
 
 
 def _levels(store: Store, results: SweepResults, layout: Layout, budget: Budget) -> Iterator[Level]:
-    """The levels on as many problems as the budget allows."""
+    """Yield the levels on as many problems as the budget allows."""
     factors = layout.design.factors
     # The levels of a single listed factor are the cells themselves.
     if len(factors) == 1 and not factors[0].sampled and len(factors[0].levels) > budget.levels_of_one_factor:
@@ -190,7 +189,9 @@ def _shares(layout: Layout) -> dict[str, tuple[float, float]]:
 def _spec(
     sweep: Sweep, kind: str, name: str, params: dict[str, str], tags: dict[str, str], metrics: Metrics
 ) -> RunSpec:
-    """A run's params cannot change, so they are its identity. Its metrics are sent again only if they have."""
+    """Specify a run. Its params cannot change, so they are its identity. Its metrics are sent again only if
+    they change.
+    """
     version = digest(metrics)
     return RunSpec(
         f"{kind}-{digest([sweep.name, params])}",

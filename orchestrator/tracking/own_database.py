@@ -1,7 +1,7 @@
-"""A results folder's own database, written in SQL. No other database is ever touched this way.
+"""The `Client` that writes a results folder's own MLflow database directly in SQL. No other is touched this way.
 
-MLflow's API takes seconds to import and ten times as long for a metric point. This writes the rows
-that it would write, for the one schema of the version that we pin; a test holds the two together.
+MLflow's API takes seconds to import, and ten times as long for a metric point. This client writes the rows
+that the API would write, for the one schema of the version that we pin, and a test compares the two.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ from orchestrator.tracking.runs import (
     Change,
     Client,
     Experiment,
-    Run,
+    TrackedRun,
     TrackingError,
 )
 from orchestrator.tracking.sqlite_file import SqliteFile
@@ -44,7 +44,9 @@ _ROWS_IN_A_STATEMENT = 256
 
 
 class _Insert(NamedTuple):
-    """A statement that inserts rows, which all have the numbered parameters and each `width` of their own."""
+    """An INSERT of many rows, each of which has the `shared` numbered parameters and `width` parameters of
+    its own.
+    """
 
     head: str
     shared: str
@@ -79,7 +81,7 @@ def schema_version(database: sqlite3.Connection) -> str | None:
 
 
 class OwnDatabase(Client):
-    keeps_files_here = can_forget = True
+    keeps_files_here = can_delete_points = True
 
     def __init__(self, folder: Folder, address: Address) -> None:
         super().__init__(folder, address)
@@ -91,28 +93,28 @@ class OwnDatabase(Client):
             self._follow_move()
 
     def schema_version(self) -> str | None:
-        with self._asking():
+        with self._request():
             return schema_version(self._sql)
 
-    def together(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext() if self._sql.in_transaction else self._transaction()
+    def transaction(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext() if self._sql.in_transaction else self._new_transaction()
 
     @contextlib.contextmanager
-    def _transaction(self) -> Iterator[None]:
-        with self._asking():
+    def _new_transaction(self) -> Iterator[None]:
+        with self._request():
             self._sql.execute("BEGIN IMMEDIATE")
             with self._sql:
                 yield
 
     def flush(self) -> None:
         """Empty the write-ahead log, so that the database is whole in its one file."""
-        with self._asking():
+        with self._request():
             self._sql.executescript(
                 "PRAGMA busy_timeout = 500; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 30000"
             )
 
     def tag_experiment(self, experiment: str, tags: dict[str, str | None]) -> None:
-        with self.together():
+        with self.transaction():
             for key, value in tags.items():
                 self._sql.execute(
                     "DELETE FROM experiment_tags WHERE key = ? AND experiment_id = ?", (key, experiment)
@@ -122,7 +124,7 @@ class OwnDatabase(Client):
 
     def runs(
         self, experiment: str, kind: str | None = None, status: str | None = None, key_prefix: str = ""
-    ) -> Iterator[Run]:
+    ) -> Iterator[TrackedRun]:
         where = "experiment_id = ? AND status = coalesce(?, status)"
         among = [experiment, status]
         for key, value in ((KIND, kind), (KEY, key_prefix and f"{key_prefix}*")):
@@ -130,7 +132,7 @@ class OwnDatabase(Client):
                 where += " AND run_uuid IN (SELECT run_uuid FROM tags WHERE key = ? AND value GLOB ?)"
                 among += [key, value]
         tags: dict[str, dict[str, str]] = defaultdict(dict)
-        with self._asking():
+        with self._request():
             rows = self._sql.execute(
                 f"""SELECT run_uuid, name, status, start_time, artifact_uri, lifecycle_stage = 'deleted',
                     EXISTS (SELECT 1 FROM params WHERE params.run_uuid = runs.run_uuid)
@@ -143,11 +145,11 @@ class OwnDatabase(Client):
                 tags[id][key] = value
         for id, name, status, started, uri, deleted, has_params in rows:
             if KEY in tags[id]:
-                yield Run(id, name, status, started, uri, tags[id], bool(has_params), bool(deleted))
+                yield TrackedRun(id, name, status, started, uri, tags[id], bool(has_params), bool(deleted))
 
     def create_run(
         self, experiment: Experiment, name: str, tags: dict[str, str], served: bool = False
-    ) -> Run:
+    ) -> TrackedRun:
         # Runs get rising times and ids, so that their rows are appended to each index and not spread over it.
         self._last_start = max(_now(), self._last_start + 1)
         id = f"{self._last_start:012x}{secrets.token_hex(10)}"
@@ -155,13 +157,13 @@ class OwnDatabase(Client):
         uri = f"{place}/{id}/artifacts"
         if served and re.fullmatch(_OWN_LOCATION, place):
             uri = f"{SERVED_SCHEME}:{place.removeprefix('file:')}/{tags[KEY]}"
-        run = Run(id, name, "RUNNING", self._last_start, uri, dict(tags))
-        with self.together():
+        run = TrackedRun(id, name, "RUNNING", self._last_start, uri, dict(tags))
+        with self.transaction():
             self._sql.execute(_NEW_RUN, (id, name, run.started, uri, experiment.id))
             self._set_tags(run, tags | {_NAME: name})
         return run
 
-    def log_folder(self, run: Run, folder: Path) -> dict[str, str]:
+    def log_folder(self, run: TrackedRun, folder: Path) -> dict[str, str]:
         """Make hard links. A file that is there already may be one too, so it is replaced and never written into."""
         target = Path(urllib.request.url2pathname(urllib.parse.urlsplit(run.artifact_uri).path))
         target.mkdir(parents=True, exist_ok=True)
@@ -175,9 +177,9 @@ class OwnDatabase(Client):
                 link(source, place)
         return {}
 
-    def set_deleted(self, run: Run, deleted: bool) -> None:
+    def set_deleted(self, run: TrackedRun, deleted: bool) -> None:
         stage, when = ("deleted", _now()) if deleted else ("active", None)
-        with self.together():
+        with self.transaction():
             self._sql.execute(
                 "UPDATE runs SET lifecycle_stage = ?, deleted_time = ? WHERE run_uuid = ?",
                 (stage, when, run.id),
@@ -185,7 +187,7 @@ class OwnDatabase(Client):
         run.deleted = deleted
 
     def _experiment(self, name: str) -> Experiment | None:
-        with self._asking():
+        with self._request():
             for id, created, stage, place in self._sql.execute(
                 """SELECT experiment_id, creation_time, lifecycle_stage, artifact_location
                 FROM experiments WHERE name = ?""",
@@ -198,7 +200,7 @@ class OwnDatabase(Client):
         return None
 
     def _create_experiment(self, name: str) -> None:
-        with self.together():
+        with self.transaction():
             times = dict.fromkeys(("creation_time", "last_update_time"), _now())
             location = artifact_location(self.folder, name)
             id = str(
@@ -208,10 +210,10 @@ class OwnDatabase(Client):
             )
             self.tag_experiment(id, dict(EXPERIMENT_KIND))
 
-    def _change(self, run: Run, change: Change) -> None:
+    def _change(self, run: TrackedRun, change: Change) -> None:
         sql = self._sql
         stamp = change.stamp
-        with self.together():
+        with self.transaction():
             self._insert_all(_PARAMS, [word for item in change.params.items() for word in item], run.id)
             if change.replaces:
                 # Otherwise a curve is drawn through both its old and its new points.
@@ -238,7 +240,7 @@ class OwnDatabase(Client):
                     (change.status, ended, run.id),
                 )
 
-    def _set_tags(self, run: Run, tags: dict[str, str]) -> None:
+    def _set_tags(self, run: TrackedRun, tags: dict[str, str]) -> None:
         self._insert_all(_TAGS, [word for item in tags.items() for word in item], run.id)
 
     def _insert_all(self, insert: _Insert, values: list[Any], *shared: Any) -> None:
@@ -254,12 +256,12 @@ class OwnDatabase(Client):
 
     def _follow_move(self) -> None:
         """MLflow stores absolute paths to artifacts. Point them at where the folder is now."""
-        with self._asking():
+        with self._request():
             places = self._sql.execute("SELECT experiment_id, artifact_location FROM experiments").fetchall()
         for id, old in places:
             new = f"{(self.folder.root / ARTIFACTS).as_uri()}/{old.rpartition('/')[2]}"
             if old != new and re.fullmatch(_OWN_LOCATION, old):
-                with self.together():
+                with self.transaction():
                     self._sql.execute(
                         "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", (new, id)
                     )
@@ -270,7 +272,7 @@ class OwnDatabase(Client):
                     )
 
     @contextlib.contextmanager
-    def _asking(self) -> Iterator[None]:
+    def _request(self) -> Iterator[None]:
         with self._reporting_errors(), self._file.access():
             yield
 

@@ -1,7 +1,8 @@
-"""Which runs on a shared MLflow are a results folder's own.
+"""Tells which runs on a shared MLflow belong to one sweep of this results folder.
 
-A folder has a random id in a file, which it keeps when it is moved or copied. Each run has a mark
-made of that id and the sweep's name. Runs from before there were marks are known by their keys.
+A results folder has a random id in a file, which it keeps when it is moved or copied. Each run has a tag, its
+*mark*, that is made of that id and the sweep's name. Runs from before there were marks are known by their
+keys.
 """
 
 import secrets
@@ -12,7 +13,7 @@ from orchestrator.store import disks, files
 from orchestrator.store.folder import Folder
 from orchestrator.store.records import older_cell_ids
 from orchestrator.store.sweeps import loaded, stored_sweeps
-from orchestrator.tracking.runs import KEY, KIND, Client, Run
+from orchestrator.tracking.runs import KEY, KIND, Client, TrackedRun
 from orchestrator.tracking.sync_state import ever_left_the_folder
 
 OWNER = "marginlab.owner"
@@ -32,7 +33,8 @@ class Owner:
         self._had_experiment = experiment == sweep_name
         self._unmarked = set(known["unmarked_cells"]) if sweep_name in known["unmarked_sweeps"] else None
 
-    def has(self, run: Run) -> bool:
+    def has(self, run: TrackedRun) -> bool:
+        """Return whether a run belongs to this sweep."""
         if mark := run.tags.get(OWNER):
             return mark == self.mark or (self._is_own_database and mark.endswith(self.mark.partition("-")[2]))
         if not self._had_experiment or self._is_own_database:
@@ -43,7 +45,9 @@ class Owner:
 
 
 def identity(folder: Folder) -> dict[str, Any]:
-    """The folder's id, and the runs that it made before there were marks. It is written at its first use."""
+    """Return the folder's id, and the runs that it made before there were marks. The file is written on first
+    use.
+    """
     path = folder.root / "identity.json"
     if not path.exists():
         with disks.lock_at(folder.root / ".identity-lock"):

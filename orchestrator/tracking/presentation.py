@@ -1,4 +1,4 @@
-"""How MLflow lists a sweep's cells: their names, colours and order, and which view each belongs to."""
+"""Decides how MLflow lists a sweep's cells: their names, colours and order, and the view that each belongs to."""
 
 import os
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from orchestrator.grouping import factorize, first_rows, members
 from orchestrator.plan.cell import Cell
 from orchestrator.plan.labels import Configuration
 from orchestrator.plan.sweep import Sweep
-from orchestrator.report.palette import looks_of
+from orchestrator.report.palette import styles_of
 from orchestrator.tracking.runs import COLOUR
 from orchestrator.tracking.views import GROUP, ORDER, key_of
 
@@ -29,15 +29,15 @@ class Presentation:
         cells = sweep.cells.take(rows)
         configuration = factorize(labels.configuration_codes[rows])
         firsts = list(cells.take(first_rows(configuration)))
-        self.looks = looks_of(firsts, labels) if firsts else {}
-        position = {label: position for position, label in enumerate(self.looks)}
+        self.styles = styles_of(firsts, labels) if firsts else {}
+        position = {label: position for position, label in enumerate(self.styles)}
         names = [labels.configuration(cell).label for cell in firsts]
         rank = np.array([position[name] for name in names], np.int64)[configuration]
-        self._colours = np.array([self.looks[name].colour for name in names])[configuration]
+        self._colours = np.array([self.styles[name].colour for name in names])[configuration]
         self._prefixes = self._prefixes_for(firsts)
 
         # A parameter that is swept alone is what its cells are to be compared by.
-        by_params = len(self.looks) > 1 and not any(cell.sampled for cell in cells.templates)
+        by_params = len(self.styles) > 1 and not any(cell.sampled for cell in cells.templates)
 
         def name_of(cell: Cell) -> str:
             return f"{labels.problem(cell) if by_params else cell.problem}, N = {cell.dim}"
@@ -74,7 +74,7 @@ class Presentation:
 
 
 def prefixes(configurations: Sequence[Configuration], names: Sequence[str]) -> list[str]:
-    """What to put before each name, so that the part which MLflow shows tells them apart. Usually that is nothing."""
+    """Return a prefix for each name, so that the part which MLflow shows tells them apart. Usually it is empty."""
     if len({name[:_VISIBLE_CHARACTERS] for name in names}) == len(set(names)):
         return [""] * len(names)
     optimizers = [own.optimizer for own in configurations]

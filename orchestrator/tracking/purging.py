@@ -1,4 +1,4 @@
-"""Deleting a sweep's runs from a results folder's own MLflow for good, which MLflow's API cannot do.
+"""Deletes a sweep's runs for good from the folder's own MLflow, for `marginlab remove`. MLflow's API cannot.
 
 Tables are found by their columns, so this works on the schema of any version.
 """
@@ -25,7 +25,7 @@ _OWN_RUNS = """
     WHERE owner.value = :mark OR (owner.value IS NULL AND experiments.name = :name)"""
 
 
-class DoomedRun(NamedTuple):
+class RunToPurge(NamedTuple):
     id: str
     experiment: int
     artifact_location: str  # the experiment's
@@ -33,8 +33,8 @@ class DoomedRun(NamedTuple):
 
 def runs_to_purge(
     folder: Folder, sweep_name: str, kept_cells: Collection[str] | None = None
-) -> list[DoomedRun]:
-    """All the runs of a sweep, or only those of its cells and trials whose cell is not among `kept_cells`."""
+) -> list[RunToPurge]:
+    """Return all the runs of a sweep, or only those of its cells and trials whose cell is not among `kept_cells`."""
     if not (folder.root / DATABASE).exists():
         return []
     names = {
@@ -47,13 +47,13 @@ def runs_to_purge(
     with _opened(folder) as sql:
         rows = sql.execute(_OWN_RUNS, names).fetchall()
     return [
-        DoomedRun(*run)
+        RunToPurge(*run)
         for *run, key, kind in rows
         if kept_cells is None or (kind in ("cell", "trial") and key.partition("-")[0] not in kept_cells)
     ]
 
 
-def purge(folder: Folder, runs: Collection[DoomedRun], whole_sweeps: Collection[str]) -> None:
+def purge(folder: Folder, runs: Collection[RunToPurge], whole_sweeps: Collection[str]) -> None:
     """Delete these runs with their files, the views of these sweeps, and any experiment that this leaves empty."""
     if not runs:
         return
@@ -78,9 +78,8 @@ def purge(folder: Folder, runs: Collection[DoomedRun], whole_sweeps: Collection[
             emptied = [experiment for experiment in places if _delete_if_empty(sql, experiment)]
         for experiment in emptied:
             shutil.rmtree(places[experiment], ignore_errors=True)
-        with contextlib.suppress(
-            sqlite3.OperationalError
-        ):  # the UI may be reading; later runs reuse the space
+        # The UI may be reading. The file then stays large, and later runs reuse the space.
+        with contextlib.suppress(sqlite3.OperationalError):
             sql.executescript("PRAGMA temp_store = FILE; VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
 
 

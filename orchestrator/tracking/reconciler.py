@@ -25,7 +25,7 @@ from orchestrator.tracking.runs import (
     Client,
     Metrics,
     PermanentError,
-    Run,
+    TrackedRun,
     fitted_name,
 )
 
@@ -57,23 +57,21 @@ class RunSpec:
     parent: str | None = None  # a key
     metrics: Callable[[], Metrics] | None = None
     versions: dict[str, str] = field(default_factory=dict)  # tags that tell whether the run has those metrics
-    data_version: str | None = (
-        None  # of a run whose metrics can change: it is new if earlier points are wrong
-    )
+    data_version: str | None = None  # if metrics can change: a new version replaces the earlier points
     files: tuple[Files, ...] = ()
     children: Collection[str] = ()  # keys; if one of those runs lacks a file, this one says so too
-    served_from_store: bool = (
-        False  # its files need not be copied, if this MLflow can fetch them from the store
-    )
+    served_from_store: bool = False  # its files need no copies, if this MLflow can fetch them from the store
 
 
 class Reconciler:
+    """Knows the runs that one sweep has in an experiment, and sends the difference from a `RunSpec`."""
+
     def __init__(self, client: Client, owner: Owner, experiment: str, version: str) -> None:
-        """`version` is the package's, for the tags of new runs."""
+        """Open the experiment. `version` is the package's, for the tags of new runs."""
         self.client = client
         self.owner = owner
         self.experiment = client.experiment(experiment)
-        self.runs: dict[str, Run] = {}  # by key
+        self.runs: dict[str, TrackedRun] = {}  # by key
         self.permanent_faults: dict[str, None] = {}
         self._version = version
         self._tags: dict[str, str | None] = dict(self.experiment.tags)
@@ -91,9 +89,9 @@ class Reconciler:
     def load(
         self, is_wanted: Callable[[str], bool], kind: str | None = None, key_prefix: str = ""
     ) -> list[str]:
-        """Learn of existing runs. Returns the keys of the deleted ones that were wanted, and so restored.
+        """List existing runs, restore the deleted ones that are wanted, and return the keys of those.
 
-        A request whose answer was lost may have left a twin, which is deleted.
+        A request whose answer was lost may have left a duplicate, which is deleted.
         """
         restored = []
         listed = filter(self.owner.has, self.client.runs(self.experiment.id, kind, key_prefix=key_prefix))
@@ -144,7 +142,7 @@ class Reconciler:
             if spec.data_version is not None:
                 stamp = _timestamp(run, spec.data_version)
                 replaces = STATE in run.tags
-                tags |= {} if self.client.can_forget else {_STAMP: f"{spec.data_version} {stamp}"}
+                tags |= {} if self.client.can_delete_points else {_STAMP: f"{spec.data_version} {stamp}"}
         params = {} if run.has_params else spec.params()
         self.client.change(
             run,
@@ -171,7 +169,7 @@ class Reconciler:
                 with contextlib.suppress(PermanentError):
                     self.client.change(run, status="KILLED")
 
-    def _upload(self, run: Run, groups: Collection[Files]) -> dict[str, str]:
+    def _upload(self, run: TrackedRun, groups: Collection[Files]) -> dict[str, str]:
         """Upload the files that the run lacks, and return the tags that say so.
 
         Files that are refused are named in a tag, for the next command to try again.
@@ -190,7 +188,7 @@ class Reconciler:
         tags = {files.tag: files.version for files in due}
         return tags | ({LACKS: ", ".join(refused)[:LONGEST_TAG]} if refused or LACKS in run.tags else {})
 
-    def _set_deleted(self, run: Run, deleted: bool) -> bool:
+    def _set_deleted(self, run: TrackedRun, deleted: bool) -> bool:
         try:
             self.client.set_deleted(run, deleted)
         except PermanentError as error:
@@ -202,10 +200,11 @@ class Reconciler:
         return True
 
 
-def _timestamp(run: Run, data_version: str) -> int:
-    """The timestamp for a run's metrics.
+def _timestamp(run: TrackedRun, data_version: str) -> int:
+    """Return the timestamp for a run's metrics.
 
-    A point that is sent again with the same one is stored once, and of two at one step the later holds.
+    MLflow stores a point once if it is sent again with the same timestamp, and of two at one step it shows
+    the later.
     """
     version, _, stamp = run.tags.get(_STAMP, "").partition(" ")
     if version == data_version and stamp.isdigit():

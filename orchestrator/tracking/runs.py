@@ -1,4 +1,4 @@
-"""The few things that we ask of MLflow, whichever way it is reached."""
+"""`Client`: the few operations that we need of MLflow, which `client` and `own_database` both implement."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -41,7 +41,9 @@ class Experiment(NamedTuple):
 
 
 @dataclass
-class Run:
+class TrackedRun:
+    """An MLflow run, as far as we know it."""
+
     id: str
     name: str
     status: str
@@ -76,9 +78,11 @@ class Change:
 
 
 class Client(ABC):
+    """A connection to one MLflow."""
+
     connections = 1  # how many threads may use it at once
     keeps_files_here = False  # so that an artifact can be a link to a stored file
-    can_forget = False  # a metric's earlier points
+    can_delete_points = False  # of a metric, so that a curve can be replaced
 
     def __init__(self, folder: Folder, address: Address) -> None:
         self.folder = folder
@@ -95,6 +99,7 @@ class Client(ABC):
         return experiment
 
     def experiment(self, name: str) -> Experiment:
+        """Return the experiment of this name, which is created if it does not exist."""
         if not (experiment := self.find_experiment(name)):
             try:
                 self._create_experiment(name)
@@ -107,7 +112,7 @@ class Client(ABC):
             )
         return experiment
 
-    def change(self, run: Run, **parts: Any) -> None:
+    def change(self, run: TrackedRun, **parts: Any) -> None:
         """Send those parts of a `Change` that the run does not have yet."""
         change = Change(**parts)
         change.params = {} if run.has_params else change.params
@@ -126,8 +131,8 @@ class Client(ABC):
         """Whether its UI lists an experiment's views by name, as MLflow does from 3.15."""
         return True
 
-    def together(self) -> AbstractContextManager[Any]:
-        """A block of requests that may be sent as one."""
+    def transaction(self) -> AbstractContextManager[Any]:
+        """Return a context in which several changes may be sent as one."""
         return nullcontext()
 
     def check_writable(self, experiment: Experiment, mark: str) -> None:  # noqa: B027 (our own always is)
@@ -138,26 +143,26 @@ class Client(ABC):
 
     @abstractmethod
     def tag_experiment(self, experiment: str, tags: dict[str, str | None]) -> None:
-        """None takes a tag away."""
+        """Set an experiment's tags. A value of None deletes a tag."""
 
     @abstractmethod
     def runs(
         self, experiment: str, kind: str | None = None, status: str | None = None, key_prefix: str = ""
-    ) -> Iterator[Run]:
-        """Those that any marginlab made, deleted ones too, the oldest first."""
+    ) -> Iterator[TrackedRun]:
+        """Yield the runs that any marginlab has made, deleted ones too, with the oldest first."""
 
     @abstractmethod
     def create_run(
         self, experiment: Experiment, name: str, tags: dict[str, str], served: bool = False
-    ) -> Run:
+    ) -> TrackedRun:
         """Create a run. With `served`, its artifacts come straight from the store if this MLflow can do that."""
 
     @abstractmethod
-    def log_folder(self, run: Run, folder: Path) -> dict[str, str]:
-        """What it holds becomes the run's artifacts. Returns the files that were refused, each with the reason."""
+    def log_folder(self, run: TrackedRun, folder: Path) -> dict[str, str]:
+        """Upload a folder's files as the run's artifacts. Return those that were refused, each with the reason."""
 
     @abstractmethod
-    def set_deleted(self, run: Run, deleted: bool) -> None: ...
+    def set_deleted(self, run: TrackedRun, deleted: bool) -> None: ...
 
     @abstractmethod
     def _experiment(self, name: str) -> Experiment | None: ...
@@ -166,4 +171,4 @@ class Client(ABC):
     def _create_experiment(self, name: str) -> None: ...
 
     @abstractmethod
-    def _change(self, run: Run, change: Change) -> None: ...
+    def _change(self, run: TrackedRun, change: Change) -> None: ...

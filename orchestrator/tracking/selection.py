@@ -1,7 +1,7 @@
-"""Which cells and trials get runs in MLflow, and in how much detail. These are pure functions.
+"""Decides which cells and trials get runs in MLflow, and in how much detail. These are pure functions.
 
-A metric point costs as much as tens of evaluations, and a run as much as many small trials. So each
-sweep has a budget, and a large one spends it where people look. The store has everything.
+A metric point costs as much as tens of evaluations, and a run as much as many small trials. So each sweep has
+a budget, and a large one spends it where people look. The store has everything.
 """
 
 from dataclasses import dataclass
@@ -62,7 +62,7 @@ DEFAULT_DATABASE = Budget(
     levels_of_one_factor=16,
     overview_points=None,
 )
-# There a run costs forty times as much, and a point ten times.
+# Through the API, a run costs forty times as much as in the default database, and a point ten times.
 THROUGH_THE_API = Budget(
     full_cells=24,
     featured_cells=3,
@@ -94,7 +94,7 @@ class Policy:
         return cls(least, max(budget.points // (_SERIES_OF_A_CELL * cells), 1), budget.featured_cells)
 
     def details(self, notable: Integers, cells: int) -> Integers:
-        """The detail of every cell, given the rows of the notable ones."""
+        """Return the detail of every cell, given the rows of the notable ones."""
         details = np.full(cells, self.least, np.int64)
         details[notable] = max(self.least, Detail.THINNED)
         details[notable[: self.featured_cells]] = Detail.FULL
@@ -117,7 +117,7 @@ class Policy:
         return f"In MLflow, {thinned}" if thinned else None
 
     def database_bytes(self, sweep: Sweep) -> float:
-        """Roughly how much of the default database and its artifacts the whole sweep takes."""
+        """Estimate how much of the default database and its artifacts the whole sweep takes."""
         cells = NOTABLE_CELLS if self.least == Detail.NONE else len(sweep.cells)
         full = cells if self.least == Detail.FULL else self.featured_cells
         trial_runs = (
@@ -132,7 +132,9 @@ class Policy:
 
 
 def notable_cells(cells: Cells, samples: SampleTable) -> Integers:
-    """The rows that people will look at first: each problem's best, default and worst cell, then the runners-up."""
+    """Return the rows that people look at first: each problem's best, default and worst cell, then the
+    runners-up.
+    """
     rows = np.flatnonzero(samples.of_cell >= 0)
     if not len(rows):
         return rows
@@ -151,7 +153,7 @@ def notable_cells(cells: Cells, samples: SampleTable) -> Integers:
 
 
 def is_followed_live(sweep: Sweep, trial: int, seconds: float) -> bool:
-    """Whether a trial that has run so long gets a run, in a cell that has trial runs."""
+    """Return whether a trial that has run so long gets a run, in a cell that has trial runs."""
     return trial < _leading(sweep) or (sweep.trial_runs == "auto" and seconds >= LONG_TRIAL_SECONDS)
 
 
@@ -160,7 +162,7 @@ def has_trial_runs(sweep: Sweep, detail: int) -> bool:
 
 
 def chosen_trials(sweep: Sweep, results: CellResults) -> list[int]:
-    """The trials that get a run, in a cell that has trial runs."""
+    """Return the trials that get a run, in a cell that has trial runs."""
     finished = zip(results.trial.tolist(), results.seconds.tolist(), strict=True)
     chosen = {trial for trial, seconds in finished if is_followed_live(sweep, trial, seconds)}
     chosen |= {trial for trial in results.failures if trial < _leading(sweep)}
@@ -178,14 +180,14 @@ def gets_picture(sweep: Sweep, results: CellResults, trial: int) -> bool:
 
 
 def _leading(sweep: Sweep) -> float:
-    """How many of each cell's first trials get a run."""
+    """Return how many of each cell's first trials get a run."""
     if isinstance(sweep.trial_runs, int):
         return sweep.trial_runs
     return np.inf if sweep.trial_runs == "all" or sweep.trials <= SMALL_SWEEP else 1
 
 
 def _first_miss(results: CellResults) -> list[int]:
-    """The first trial that missed the target. It is unknown until all are in, since they arrive in any order."""
+    """Return the first trial that missed the target, if any. That is unknown until all have arrived."""
     if results.missing or results.cell.target is None:
         return []
     return results.trial[~results.success][:1].tolist()

@@ -1,4 +1,4 @@
-"""Opening the SQLite file of a results folder's own MLflow, on whatever disk it lies."""
+"""Opens the SQLite file of a results folder's own MLflow, with the locking and the journal that its disk allows."""
 
 import contextlib
 import os

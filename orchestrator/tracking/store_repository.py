@@ -1,4 +1,4 @@
-"""The artifact repository behind `served_artifacts`."""
+"""The MLflow artifact repository behind the plug-in `served_artifacts`, which makes a cell's files on request."""
 
 import shutil
 import tempfile

@@ -1,4 +1,6 @@
-"""Keeping one sweep's experiment in step with the store: deciding which runs are due, for the reconciler."""
+"""Keeps one sweep's MLflow experiment in step with the store: it decides which runs are due, for the
+`reconciler`.
+"""
 
 import functools
 import itertools
@@ -34,7 +36,11 @@ _TRIALS_AT_A_TIME = 160
 
 class SweepSync:
     def __init__(self, client: Client, store: Store, sweep: Sweep, thorough: bool, in_full: Integers) -> None:
-        """`thorough` also checks the trials' runs of cells that look up to date. The rows `in_full` get full detail."""
+        """Load what MLflow has of a sweep.
+
+        `thorough` also checks the trials' runs of cells that look up to date. The rows `in_full` get full
+        detail.
+        """
         self._client = client
         self._store = store
         self._sweep = sweep
@@ -42,18 +48,20 @@ class SweepSync:
         self._policy = Policy.of(sweep, client.address.is_default)
         is_thinned = self._policy.least != Detail.FULL
         self._specs = CellRuns(store, sweep, is_thinned, client.keeps_files_here)
-        is_quick = is_thinned and client.can_forget and not selection.has_trial_runs(sweep, Detail.THINNED)
+        is_quick = (
+            is_thinned and client.can_delete_points and not selection.has_trial_runs(sweep, Detail.THINNED)
+        )
         self.cells_at_a_time = 1
         if is_quick:
             self.cells_at_a_time = _THINNED_CELLS_AT_A_TIME
-        elif client.can_forget:
+        elif client.can_delete_points:
             self.cells_at_a_time = max(_TRIALS_AT_A_TIME // int(sweep.cells.trials.max()), 1)
         self._listed: set[str] = set()  # the cells whose trials' runs the reconciler knows
         self._sent: dict[str, str] = {}  # the states of the cells that this object has sent
         self._state: sync_state.SweepState | None = None
         self._by_id = np.argsort(sweep.cells.ids)
         self._sorted_ids = sweep.cells.ids[self._by_id]
-        with client.together():
+        with client.transaction():
             owner = Owner(client, sweep.name, sweep.experiment)
             self.reconciler = Reconciler(client, owner, sweep.experiment, sweep.version)
             self._overview_tag = f"marginlab.overview.{owner.mark}"
@@ -68,7 +76,7 @@ class SweepSync:
         self._has_views = known.issuperset(views.key_of(owner.mark, name) for name in names)
 
     def sync_overview(self) -> Integers:
-        """Send what sums the whole sweep up. Returns the rows of the cells that should follow at once."""
+        """Send the summary of the whole sweep. Return the rows of the cells that should follow at once."""
         state = sync_state.sweep_state(self._store, self._sweep)
         if self._thorough or self._stored_overview()[0] != state.version:
             self._send_overview(state.version)
@@ -101,8 +109,8 @@ class SweepSync:
         results = read_results(self._store, cells.take(np.flatnonzero(is_due)))
         contents = functools.cache(functools.partial(self._contents, due, results))
         # Where a point cannot be deleted, a provisional one would stay among the final ones.
-        gets_content = self._client.can_forget or not running
-        with self._client.together():
+        gets_content = self._client.can_delete_points or not running
+        with self._client.transaction():
             for position, (view, own) in enumerate(zip(due, results, strict=True)):
                 content_of_cell = functools.partial(lambda position: contents()[position], position)
                 self._sync_cell(view, self._specs.cell(view, content_of_cell if gets_content else None), own)
@@ -112,7 +120,7 @@ class SweepSync:
         self._sent |= {view.cell.id: view.state.version for view in cell_views if not running}
 
     def save_progress(self) -> None:
-        """Note in the results folder what MLflow has, for `status`."""
+        """Record in the results folder what MLflow has, for `marginlab status`."""
         current = (run for run in list(self.reconciler.runs.items()) if run[1].tags[KIND] == "cell")
         states = {id: run.tags[STATE] for id, run in current if run.tags.get(STATE)} | self._sent
         sync_state.save(self._store.folder, self._sweep, self._client.address.to_store, states, self._state)
@@ -130,7 +138,7 @@ class SweepSync:
             self._presentation = Presentation(sweep, np.flatnonzero(self._details), reconciler.owner.mark)
         specs = overview.specs(sweep, self._presentation, reconciler.owner.mark)
         wanted = {spec.key for spec in specs}
-        with self._client.together(), futures.ThreadPoolExecutor(self._client.connections) as threads:
+        with self._client.transaction(), futures.ThreadPoolExecutor(self._client.connections) as threads:
             for kind in KINDS:
                 reconciler.load(wanted.__contains__, kind)
             list(threads.map(reconciler.apply, specs))
@@ -143,7 +151,7 @@ class SweepSync:
             )
 
     def _initial_details(self, in_full: Integers) -> Integers:
-        """What the policy gives each cell, or more where its run has more already."""
+        """Return the detail that the policy gives each cell, or more where its run has more already."""
         details = self._policy.details(self._rows_of(self._stored_overview()[1]), len(self._sweep.cells))
         details[in_full] = Detail.FULL
         runs = self.reconciler.runs
@@ -158,16 +166,16 @@ class SweepSync:
         return details
 
     def _stored_overview(self) -> tuple[str, list[str]]:
-        """The version of the overview that MLflow has, and the ids of the cells that it found notable."""
+        """Return the version of the overview that MLflow has, and the ids of the cells that it found notable."""
         version, *ids = (self.reconciler.experiment_tags.get(self._overview_tag) or "").split(" ")
         return version, ids
 
     def _rows_of(self, ids: list[str]) -> Integers:
-        """The rows of those of these cells that the sweep has."""
+        """Return the rows of those of these cells that the sweep has."""
         return self._by_id[join(id_numbers(ids), self._sorted_ids)[1]]
 
     def _is_due(self, view: CellView) -> bool:
-        """Whether the cell's results have to be read, for its own run or for those of its trials."""
+        """Return whether the cell's results have to be read, for its own run or for those of its trials."""
         if (run := self.reconciler.runs.get(view.cell.id)) is None:
             return view.is_running or view.state.has_begun
         return (

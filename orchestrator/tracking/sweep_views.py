@@ -1,4 +1,4 @@
-"""Which views a sweep gets: of its configurations, of each factor, and of each problem's cells and settings."""
+"""Chooses a sweep's views in the MLflow UI: of its configurations, of each factor, and of each problem's cells."""
 
 import statistics
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from orchestrator.tracking.cell_runs import DETAIL
 from orchestrator.tracking.charts import Axis
 from orchestrator.tracking.overview import RANKING, Overview, problem_keys
 from orchestrator.tracking.presentation import RUNS_IN_A_PAGE, Presentation
-from orchestrator.tracking.views import MOST_VIEWS, Section, View, key_of
+from orchestrator.tracking.views import MOST_VIEWS, ChartSection, View, key_of
 
 SETTINGS = "Settings on "  # the start of such a view's name
 
@@ -26,7 +26,7 @@ _STALLED = 3  # times the typical length of a cell's curves
 
 
 def _columns(cell: Cell) -> list[str]:
-    """The metrics in a table of cells like this one."""
+    """Return the metrics for a table of cells like this one."""
     return [
         *charts.measures(cell),
         *(() if cell.target is None else ("evals_median", "targets_reached")),
@@ -44,7 +44,9 @@ class SweepViews:
         is_full: Flags,
         overview: Overview | None,
     ) -> None:
-        """`is_full` tells which cells have full detail. While trials run, there is no `overview` yet."""
+        """Take what the views depend on. `is_full` marks the cells with full detail, and `overview` is None
+        while trials run.
+        """
         self._store = store
         self._sweep = sweep
         self._presentation = presentation
@@ -53,7 +55,7 @@ class SweepViews:
         self._overview = overview
 
     def all(self) -> list[View]:
-        """The views in the order of the menu. The first is the one that the printed link opens."""
+        """Return the views in the order of the menu. The first is the one that the printed link opens."""
         groups = list(self._presentation.groups.items())[:MOST_VIEWS]
         problems = [self._problem(name, rows) for name, rows in groups]
         settings = [view for name, rows in groups for view in self._settings(name, rows)]
@@ -66,7 +68,7 @@ class SweepViews:
         return [*problems, *settings, *factors, *ranking]
 
     def _view(
-        self, name: str, sections: list[Section], columns: list[str], group: str = "", **tags: str
+        self, name: str, sections: list[ChartSection], columns: list[str], group: str = "", **tags: str
     ) -> View:
         sweep = self._sweep
         title = name if sweep.experiment == sweep.name else f"{name} ({sweep.name})"
@@ -89,21 +91,21 @@ class SweepViews:
         each = [f"{key} {'ert_ratio' if is_solved[group] else 'place'}" for group, key in enumerate(keys)]
         height = max(16 * len(overview.standings) + 170, 320)
         sections = [
-            Section("Over all problems", list(map(charts.bars, overall)), height=height),
-            Section("Run-time distributions", distributions, columns=2),
-            Section("ERT over each problem's least", list(map(charts.bars, each)), 2, height),
+            ChartSection("Over all problems", list(map(charts.bars, overall)), height=height),
+            ChartSection("Run-time distributions", distributions, columns=2),
+            ChartSection("ERT over each problem's least", list(map(charts.bars, each)), 2, height),
         ]
         yield self._view(RANKING, sections, [*overall, *each])
 
     def _problem(self, name: str, rows: Integers) -> View:
-        """A problem's cells, or of very many only those with full detail."""
+        """Return the view of a problem's cells, or of very many only those with full detail."""
         featured = rows[self._is_full[rows]]
         is_narrowed = len(rows) > RUNS_IN_A_PAGE and 0 < len(featured) < len(rows)
         cell = self._sweep.cells[int(rows[0])]
         measures = charts.measures(cell)
         axes = {} if is_narrowed else self._axes(self._sweep.cells.take(rows))
         sections = [
-            Section(
+            ChartSection(
                 "Median traces",
                 charts.traces(
                     cell,
@@ -112,8 +114,8 @@ class SweepViews:
                     self._end(featured if is_narrowed else rows),
                 ),
             ),
-            Section("Outcomes", [*map(charts.bars, measures), charts.best_so_far(cell)]),
-            Section("Outcomes against each setting", self._scatters(axes, measures), columns=2),
+            ChartSection("Outcomes", [*map(charts.bars, measures), charts.best_so_far(cell)]),
+            ChartSection("Outcomes against each setting", self._scatters(axes, measures), columns=2),
         ]
         return self._view(name, sections, _columns(cell), **({DETAIL: "full"} if is_narrowed else {}))
 
@@ -134,14 +136,14 @@ class SweepViews:
             "best_f_median": "Best value",
         }
         sections = [
-            Section(
+            ChartSection(
                 "Settings, the most important first", [charts.parallel_coordinates(params, shown)], 1, 340
             ),
             *(
-                Section(f"{titles[key]} over the first two", [charts.contour(x, y, key)], 1, 420)
+                ChartSection(f"{titles[key]} over the first two", [charts.contour(x, y, key)], 1, 420)
                 for key in shown[::-1]
             ),
-            Section("Outcomes against each setting", self._scatters(axes, measures), columns=2),
+            ChartSection("Outcomes against each setting", self._scatters(axes, measures), columns=2),
         ]
         yield self._view(SETTINGS + name, sections, _columns(cell), group=name)
 
@@ -151,16 +153,16 @@ class SweepViews:
             is_constrained = self._is_constrained(levels[0].block.rows)
             outcomes = [charts.bars(key) for key in (*charts.measures(cell), "response")]
             sections = [
-                Section(
+                ChartSection(
                     "Median traces by level",
                     charts.traces(cell, is_constrained, self._further_traces(levels[0].block.rows)),
                 ),
-                Section("Outcomes", outcomes),
+                ChartSection("Outcomes", outcomes),
             ]
             yield self._view(name, sections, [*_columns(cell), "response", "first_order", "total"])
 
     def _axes(self, cells: Cells) -> dict[str, Axis]:
-        """The settings that vary among these cells, the most important first."""
+        """Return the settings that vary among these cells, the most important first."""
         order = list(self._overview.shares) if self._overview else []
         names = sorted(
             cells.names("settings"), key=lambda name: order.index(name) if name in order else len(order)
@@ -184,7 +186,7 @@ class SweepViews:
         return [charts.scatter(axis, key) for axis in axes.values() for key in measures]
 
     def _further_traces(self, rows: Integers) -> list[str]:
-        """The success rate, if one of these cells may have it, and their own traces."""
+        """Return the names of the success rate, if one of these cells may have it, and of their own traces."""
         cells = self._sweep.cells.take(rows)
         templates = (cells.templates[code] for code in np.unique(cells.template))
         has_success_rate = any("p_target" in cell.options or cell.optimizer == "auto" for cell in templates)
@@ -198,7 +200,9 @@ class SweepViews:
         return not np.isnan(results.violation[results.offsets[rows[results.counts[rows] > 0]]]).all()
 
     def _end(self, rows: Integers) -> int | None:
-        """Where to end the axis if a cell that stalls would squash the others' curves. A double click shows all."""
+        """Return where to end the axis if a stalled cell would squash the others' curves. A double click
+        shows all.
+        """
         if not self._overview:
             return None
         results = self._overview.results

@@ -50,6 +50,8 @@ def showing_what_is_left(address: Address, progress: Progress) -> Iterator[Calla
 
 
 class SyncLink:
+    """Starts `sync_worker`, sends it commands and receives its reports."""
+
     def __init__(self, folder: Folder, address: Address, experiments: list[str]) -> None:
         self._children = Children()
         self._process = self._children.start(
@@ -61,27 +63,27 @@ class SyncLink:
             text=True,
             env=os.environ | thread_counts(1),  # the cores are for the trials
         )
-        self._orders: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._commands: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
         self._reports: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._address = address
         self._connected = False
-        threading.Thread(target=self._write_orders, daemon=True).start()
+        threading.Thread(target=self._write_commands, daemon=True).start()
         threading.Thread(target=self._read_reports, daemon=True).start()
         # Through the pipe, because anyone can read a command line and the URI may hold a password.
         setup = {"root": str(folder.root), "uri": address.uri, "experiments": experiments}
-        self._orders.put(setup | {"keywords": spelling.uses_keywords()})
+        self._commands.put(setup | {"keywords": spelling.uses_keywords()})
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._orders.put({"do": "stop"})
+        self._commands.put({"do": "stop"})
         try:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(_STOPPING_SECONDS if self._connected else 0)
         finally:
             self._children.close()
-            self._orders.put(None)
+            self._commands.put(None)
 
     def wait_until_connected(self) -> None:
         if not self._connected:
@@ -91,32 +93,32 @@ class SyncLink:
         self._connected = True
 
     def prepare(self, sweeps: Sequence[Sweep]) -> None:
-        """Trials are coming. Its slow imports can overlap with Ray's start."""
-        self._orders.put({"do": "prepare", "pictures": any(map(has_pictures, sweeps))})
+        """Say that trials are coming, so that the worker's slow imports overlap with Ray's start."""
+        self._commands.put({"do": "prepare", "pictures": any(map(has_pictures, sweeps))})
 
     def follow(self, sweep: Sweep, running: Integers) -> None:
         """Say that the sweep is saved, and that the cells in these rows are about to run."""
-        self._orders.put({"do": "follow", "sweep": sweep.name, "running": running.tolist()})
+        self._commands.put({"do": "follow", "sweep": sweep.name, "running": running.tolist()})
 
     def changed(self, sweep: Sweep, running: Integers, settled: Integers) -> None:
         """Say that there is news of cells which have more trials to run, and of cells which have none."""
-        self._orders.put(
+        self._commands.put(
             {"do": "change", "sweep": sweep.name, "running": running.tolist(), "settled": settled.tolist()}
         )
 
     def finish(self, progress: Progress) -> str | None:
         """Wait until MLflow has everything. If it cannot, return why."""
-        self._orders.put({"do": "finish"})
+        self._commands.put({"do": "finish"})
         with showing_what_is_left(self._address, progress) as show:
             while "left" in (report := self._reports.get()):
                 show(report["left"])
         return report.get("fault")
 
-    def _write_orders(self) -> None:
+    def _write_commands(self) -> None:
         assert self._process.stdin
         with contextlib.suppress(OSError), self._process.stdin as pipe:
-            while order := self._orders.get():
-                print(json.dumps(order), file=pipe, flush=True)
+            while command := self._commands.get():
+                print(json.dumps(command), file=pipe, flush=True)
 
     def _read_reports(self) -> None:
         assert self._process.stdout

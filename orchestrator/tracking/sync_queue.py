@@ -39,7 +39,9 @@ _OVERVIEW = -1  # in place of a cell's row
 Key = tuple[str, int]  # a sweep's name and a cell's row
 
 
-class _Request(NamedTuple):
+class _Upload(NamedTuple):
+    """Some cells, or a sweep's overview, that are being sent together."""
+
     keys: list[Key]
     began: float | None  # only for an update of a running cell
 
@@ -65,7 +67,7 @@ class SyncQueue:
         self._ready: OrderedDict[Key, None] = OrderedDict()
         self._updates: dict[Key, float] = {}  # when the news of a running cell is due
         self._threads = futures.ThreadPoolExecutor(client.connections)
-        self._requests: dict[futures.Future[Any], _Request] = {}
+        self._requests: dict[futures.Future[Any], _Upload] = {}
         self._failures: Counter[Key | None] = Counter()  # in a row; None stands for MLflow as a whole
         self._permanent_faults: dict[str, None] = {}
         self._last_fault = ""
@@ -116,7 +118,7 @@ class SyncQueue:
         return "; ".join(filter(None, [*permanent, self._last_fault if self._ready else fault])) or None
 
     def close(self) -> str | None:
-        """Mark what still runs as killed. Returns what kept it from that."""
+        """Mark the runs that are still running as killed. Return the error that prevented that, if any."""
         self._wait_for_all()
         try:
             for sync in self._syncs.values():
@@ -138,7 +140,7 @@ class SyncQueue:
             self._put_first([(name, _OVERVIEW)])
 
     def _all_get_runs(self, name: str) -> bool:
-        """If not, the overview says which cells do."""
+        """Return whether every cell of a sweep gets a run. If not, its overview says which do."""
         return Policy.of(self._sweeps[name][0], self._client.address.is_default).least != Detail.NONE
 
     def _put_first(self, keys: list[Key]) -> None:
@@ -146,7 +148,7 @@ class SyncQueue:
             self._ready[key] = None
             self._ready.move_to_end(key, last=False)
 
-    def _next(self) -> _Request | None:
+    def _next(self) -> _Upload | None:
         now = time.monotonic()
         busy = {key for request in self._requests.values() for key in request.keys}
 
@@ -159,28 +161,24 @@ class SyncQueue:
         ready = filter(is_free, self._ready)
         first = next(ready, None)
         if first and first[1] == _OVERVIEW:
-            return None if busy else _Request([first], None)
+            return None if busy else _Upload([first], None)
         if now > self._next_update and not any(request.began for request in self._requests.values()):
             # Entries are in the order in which they fall due.
             key = next(filter(is_free, self._updates), None)
             if key and self._updates[key] <= now:
                 del self._updates[key]
-                return _Request([key], now)
+                return _Upload([key], now)
         if first is None:
             return None
         count = self._sync(first[0]).cells_at_a_time
-        if (
-            count > len(self._ready)
-            and count > 1
-            and now < self._next_group
-            and self._is_running[first[0]].any()
-        ):
+        is_group_short = count > max(len(self._ready), 1)
+        if is_group_short and now < self._next_group and self._is_running[first[0]].any():
             return None
         self._next_group = now + UPDATE_SECONDS
         alike = itertools.takewhile(lambda key: key[0] == first[0] and key[1] != _OVERVIEW, ready)
-        return _Request([first, *itertools.islice(alike, count - 1)], None)
+        return _Upload([first, *itertools.islice(alike, count - 1)], None)
 
-    def _submit(self, request: _Request) -> futures.Future[Any]:
+    def _submit(self, request: _Upload) -> futures.Future[Any]:
         name, row = request.keys[0]
         if row == _OVERVIEW:
             return self._threads.submit(self._sync(name).sync_overview)

@@ -1,6 +1,6 @@
-"""Versions of what MLflow should show, and a note of those that it has, so that `status` need not ask it.
+"""Versions of what MLflow should show, and a local record of those that it has, so that `status` need not ask it.
 
-The tags in MLflow itself have the last word.
+Where they disagree, the tags in MLflow itself are right.
 """
 
 from pathlib import Path
@@ -24,6 +24,8 @@ _OVERVIEW_VERSION = 1  # likewise
 
 
 class CellState(NamedTuple):
+    """The state of a cell's stored results, as far as MLflow shows it."""
+
     version: str  # it changes whenever the cell's runs would, and starts with the number of stored trials
     data_version: str  # it changes only with the cell's results
     status: str  # of its run, while no trial is running
@@ -65,13 +67,13 @@ def save(
 
 
 def forget(folder: Folder, sweep: StoredSweep) -> None:
-    """Delete the notes on what the default MLflow and the sweep's own have of it."""
+    """Delete the records of what the default MLflow and the sweep's own have of it."""
     for uri in (None, sweep.content.get("tracking_uri")):
         _path(folder, sweep, uri).unlink(missing_ok=True)
 
 
 def untracked_trials(store: Store, sweep: Sweep, uri: str | None) -> int:
-    """How many stored trials have yet to reach the MLflow at `uri`, or the default one."""
+    """Return how many stored trials have yet to reach the MLflow at `uri`, or the default one."""
     states, overview = _saved(store.folder, sweep, uri)
     counts = store.count(Dataset.TRIALS, sweep.cells)
     # Cells that get no run are in MLflow once the overview counts them.
@@ -92,7 +94,7 @@ def is_behind(store: Store, sweep: Sweep, uri: str | None) -> bool:
 
 
 def ever_left_the_folder(folder: Folder, sweep: Sweep, all_sweeps: list[StoredSweep]) -> bool:
-    """Whether a sweep was sent to some MLflow other than the folder's own."""
+    """Return whether a sweep was sent to some MLflow other than the folder's own."""
     ids = set(id_texts(sweep.cells.ids))
     for path in set((folder.root / "tracked").glob("[!.]*.json")) - {
         _path(folder, other, None) for other in all_sweeps

@@ -1,4 +1,6 @@
-"""The process that copies results from the store to MLflow. `sync_link` starts it and gives it its orders."""
+"""The process that copies results from the store to MLflow while a sweep runs. `sync_link` starts and
+commands it.
+"""
 
 import contextlib
 import importlib
@@ -21,7 +23,7 @@ from orchestrator.tracking.clients import connect
 from orchestrator.tracking.runs import TrackingError
 from orchestrator.tracking.sync_queue import SyncQueue, check_access
 
-_orders: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+_commands: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
 _reports = sys.stdout
 
 
@@ -30,13 +32,13 @@ def _report(**content: Any) -> None:
     _reports.flush()
 
 
-class _PassedOn(logging.Handler):
+class _ReportingHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         _report(warning=record.getMessage())
 
 
 def main(setup: dict[str, Any]) -> str | None:
-    """Obey orders until one says to stop or to finish. Returns why MLflow is behind, if it is."""
+    """Execute commands until one says to stop or to finish. Return why MLflow is behind, if it is."""
     folder = Folder(Path(setup["root"]))
     address = Address.choose(folder, setup["uri"])
     try:
@@ -53,39 +55,39 @@ def main(setup: dict[str, Any]) -> str | None:
     pause = 0.0
     while True:
         with contextlib.suppress(queue.Empty):
-            while order := _orders.get(timeout=pause):
+            while command := _commands.get(timeout=pause):
                 pause = 0.0
-                if order["do"] == "stop":
+                if command["do"] == "stop":
                     sync_queue.close()
                     return "stopped"
-                if order["do"] == "finish":  # only an order to stop can follow
-                    return sync_queue.finish(lambda count: _report(left=count), _orders.empty)
-                _obey(order, sync_queue, folder)
+                if command["do"] == "finish":  # only "stop" can follow
+                    return sync_queue.finish(lambda count: _report(left=count), _commands.empty)
+                _execute(command, sync_queue, folder)
         pause = 0.0 if sync_queue.send_some() else 0.25
 
 
-def _obey(order: dict[str, Any], sync_queue: SyncQueue, folder: Folder) -> None:
-    if order["do"] == "prepare":
-        for module in ("pandas", *(["orchestrator.report.trace_figure"] if order["pictures"] else [])):
+def _execute(command: dict[str, Any], sync_queue: SyncQueue, folder: Folder) -> None:
+    if command["do"] == "prepare":
+        for module in ("pandas", *(["orchestrator.report.trace_figure"] if command["pictures"] else [])):
             importlib.import_module(module)  # PyArrow would import the first at its first array
-    elif order["do"] == "follow":
-        sync_queue.follow(load_sweep(folder, order["sweep"]), order["running"])
+    elif command["do"] == "follow":
+        sync_queue.follow(load_sweep(folder, command["sweep"]), command["running"])
     else:
-        sync_queue.changed(order["sweep"], order["running"], order["settled"])
+        sync_queue.changed(command["sweep"], command["running"], command["settled"])
 
 
 def _listen() -> None:
     for line in sys.stdin:
-        _orders.put(json.loads(line))
+        _commands.put(json.loads(line))
     os._exit(1)  # the driver was killed, and its lock on the folder is gone
 
 
 if __name__ == "__main__":
     sys.stdout = sys.stderr
-    logging.getLogger("orchestrator").addHandler(_PassedOn())
+    logging.getLogger("orchestrator").addHandler(_ReportingHandler())
     logging.getLogger("orchestrator").propagate = False
     threading.Thread(target=_listen, daemon=True).start()
-    _setup = _orders.get()
+    _setup = _commands.get()
     with collecting_every(RARE), spelling.as_keywords(_setup["keywords"]):
         _report(fault=main(_setup))
     os._exit(0)  # the listener still holds standard input

@@ -1,4 +1,4 @@
-"""Serving MLflow's UI on loopback, for as long as this process lives."""
+"""Serves MLflow's UI on loopback for `marginlab ui`, in a child process that ends with this one."""
 
 import contextlib
 import logging
@@ -40,7 +40,7 @@ def free_port(wanted: int | None) -> int:
 
 @contextlib.contextmanager
 def serving(folder: Folder, address: Address, port: int) -> Iterator[Process]:
-    """The block is entered once the server answers."""
+    """Start the server, and yield its process once it answers."""
     settings = {
         **OFFLINE,
         # By its bare name, since MLflow and SQLAlchemy disagree on the signs that a path may hold.
@@ -65,14 +65,14 @@ def serving(folder: Folder, address: Address, port: int) -> Iterator[Process]:
     ):
         if not wait_until_answering(server, port):
             output.seek(0)
-            last_words = address.scrub(output.read().decode(errors="replace").strip()).splitlines()[-1:]
-            raise TrackingError(f"the MLflow server did not start: {''.join(last_words)}")
+            last_line = address.scrub(output.read().decode(errors="replace").strip()).splitlines()[-1:]
+            raise TrackingError(f"the MLflow server did not start: {''.join(last_line)}")
         yield server
 
 
 @contextlib.contextmanager
 def _folder_to_serve(folder: Folder, address: Address) -> Iterator[Path]:
-    """The results folder, or one with a copy of its database if MLflow could not lock the original."""
+    """Yield the results folder, or one with a copy of its database if MLflow could not lock the original."""
     if not address.is_default or has_byte_range_locks(folder.root):
         yield folder.root
         return

@@ -1,4 +1,4 @@
-"""Prepared views for MLflow's UI, each of which is JSON in a tag of the experiment."""
+"""Encodes prepared views for MLflow's UI. Each is JSON in a tag of the experiment, as if a user had shared it."""
 
 import base64
 import json
@@ -17,14 +17,8 @@ TAG_PREFIX = "mlflow.sharedViewState."
 MOST_VIEWS = 200
 
 _COMPRESSED = "deflate;"
-_FOLDED = (
-    "trace",
-    "log10_trace",
-    "log10_f",
-    "swept",
-    "on",
-    "Model metrics",
-)  # the UI's own sections
+# The UI's own sections, which a view shows collapsed.
+_FOLDED = ("trace", "log10_trace", "log10_f", "swept", "on", "Model metrics")
 
 # Before 3.15 the UI takes a view as its whole state, and fills in no default.
 _DEFAULTS = {
@@ -47,7 +41,7 @@ _DEFAULTS = {
 }
 
 
-class Section(NamedTuple):
+class ChartSection(NamedTuple):
     name: str
     charts: list[Chart]
     columns: int = 3
@@ -59,12 +53,12 @@ class View:
     key: str
     name: str
     group: str = ""  # it shows the runs whose tag `GROUP` is this
-    sections: Sequence[Section] = ()
+    sections: Sequence[ChartSection] = ()
     columns: Sequence[str] = ()  # the metrics of its table, which is what the menu of views opens
     tags: Mapping[str, str] = field(default_factory=dict)  # that its runs must also have
 
     def link(self, server: str, experiment_id: str) -> str:
-        """Its address. Without a server it is relative, for a page of the UI itself."""
+        """Return the view's address. Without a server it is relative, for a page of the UI itself."""
         query = {
             "workflowType": "machine_learning",
             "compareRunsMode": "CHART",
@@ -75,12 +69,16 @@ class View:
 
 
 def key_of(mark: str, name: str = "") -> str:
-    """The key of one sweep's view. Without a name it is what all its keys start with, in a shared experiment too."""
+    """Return the key of one sweep's view. Without a name it is the prefix of all its keys, in a shared
+    experiment too.
+    """
     return f"marginlab-{digest(mark)[:6]}{digest(name)[:8] if name else ''}"
 
 
 def tags_of(views: Sequence[View], created: int, has_menu: bool) -> dict[str, str]:
-    """The experiment's tags that hold these views. A UI that `has_menu` of views needs their names and dates."""
+    """Return the experiment's tags that hold these views. A UI that `has_menu` of views needs their names and
+    dates.
+    """
     tags = {}
     for position, view in enumerate(views[:MOST_VIEWS]):
         state = _state(view) | {"marginlab": [position, view.name[:250]]}
@@ -93,7 +91,7 @@ def tags_of(views: Sequence[View], created: int, has_menu: bool) -> dict[str, st
 
 
 def views_in(tags: Mapping[str, str | None], mark: str) -> list[View]:
-    """The keys and names of the views that an experiment's tags hold for one sweep, in order."""
+    """Return the keys and names of the views that an experiment's tags hold for one sweep, in order."""
     found = []
     for tag, text in tags.items():
         if text and tag.startswith(TAG_PREFIX + key_of(mark)):
@@ -107,7 +105,7 @@ def views_in(tags: Mapping[str, str | None], mark: str) -> list[View]:
 def _state(view: View) -> dict[str, Any]:
     sections = [section for section in view.sections if section.charts]
     charts = [chart | {"metricSectionId": section.name} for section in sections for chart in section.charts]
-    folded = [Section(name, []) for name in _FOLDED]
+    folded = [ChartSection(name, []) for name in _FOLDED]
     return _DEFAULTS | {
         "searchFilter": " AND ".join(
             f"tags.`{tag}` = '{value}'" for tag, value in {GROUP: view.group, **view.tags}.items()

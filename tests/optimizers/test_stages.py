@@ -14,7 +14,7 @@ from benchmarks.catalog import FAMILIES
 from optimizer import Binary, Integer, Real, Space, create, minimize
 from optimizer.ask_tell import checked_setting
 from optimizer.auto import policy
-from optimizer.auto.archive import Sample
+from optimizer.auto.archive import Observation
 from optimizer.auto.kernel import relay_of
 from optimizer.auto.stages import sqp
 from optimizer.auto.stages.base import Handover
@@ -66,7 +66,7 @@ def driven(steps, objective):
 def sample_at(point, objective):
     values = np.array(objective(np.array(point, float)), float)
     excess = values[1:].clip(0).sum()
-    return Sample(np.array(point, float), 1e104 * (1 + excess) if excess else values[0], values)
+    return Observation(np.array(point, float), 1e104 * (1 + excess) if excess else values[0], values)
 
 
 def stages_of(search, objective, evaluations):

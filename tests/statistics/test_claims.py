@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import invented
 
-from orchestrator.paper.claims import judge
+from orchestrator.paper.claims import assess_claims
 from orchestrator.paper.experiments import Evidence, paper_sweeps
 
 SWEEPS = paper_sweeps(quick=False)
@@ -32,7 +32,7 @@ def verdicts(applies=lambda cell: False, cost=None, misses=None):
         spread = np.random.default_rng(int(cell.id, 16)).lognormal(0, 0.1, cell.trials)
         return invented(cell, typical * spread, np.arange(cell.trials) >= share * cell.trials)
 
-    return judge(Evidence({name: list(map(results, sweep.cells)) for name, sweep in SWEEPS.items()}))
+    return assess_claims(Evidence({name: list(map(results, sweep.cells)) for name, sweep in SWEEPS.items()}))
 
 
 def runs(optimizer, problem=None, dim=None, **options):
@@ -73,4 +73,4 @@ def test_a_claim_turns_false_on_results_that_contradict_it(words, applies, chang
 
 
 def test_no_claim_holds_without_results():
-    assert not any(claim.holds for claim in judge(Evidence({name: [] for name in SWEEPS})))
+    assert not any(claim.holds for claim in assess_claims(Evidence({name: [] for name in SWEEPS})))

@@ -97,7 +97,7 @@ def test_the_baseline_is_what_the_others_are_compared_with(swept, words):
     ("baseline", "only", "cause"),
     [
         ("elitist-cmawm", {}, "fits several"),
-        ("cmawm", {}, "none of the variants: 'alpha=0.3/N"),
+        ("cmawm", {}, "none of the configurations: 'alpha=0.3/N"),
         (None, {"alfa": ["1/N"]}, "alpha"),
         (None, {"dim": ["5"]}, "there are 4, 6"),
     ],
@@ -136,7 +136,7 @@ def test_a_distribution_says_what_it_covers_and_ends_at_the_budget(here):
     pictures = {picture.name: picture for picture in page.pictures}
     assert "of onemax. That is 1 of 2 problems" in pictures[
         "ecdf-targets"
-    ].caption and "one variant" in prose(page)
+    ].caption and "one configuration" in prose(page)
     assert max(x for _, _, x, *_ in pictures["ecdf-solved"].figure.numbers) == 150
 
 

@@ -17,7 +17,7 @@ def cells_of(trials, variants=2, dims=(10,), **flags):
 
 def beside_the_first(*results):
     samples = samples_in(list(results))
-    (comparison,) = judge(samples, samples[0].variant).comparisons
+    (comparison,) = judge(samples, samples[0].configuration).comparisons
     return comparison
 
 
@@ -89,7 +89,11 @@ def test_small_leads_on_many_problems_add_up():
     judgement = judge(samples_in(results))
     _, second, last = judgement.standings
     assert {comparison.verdict for comparison in judgement.comparisons} == {Verdict.UNCLEAR}
-    assert (second.verdict, last.verdict, last.variant) == (Verdict.UNCLEAR, Verdict.WORSE, "alpha=0.01")
+    assert (second.verdict, last.verdict, last.configuration) == (
+        Verdict.UNCLEAR,
+        Verdict.WORSE,
+        "alpha=0.01",
+    )
     assert 1.6 < last.ert_ratio.low < last.ert_ratio.value < last.ert_ratio.high < 2.4
 
 

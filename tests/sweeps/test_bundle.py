@@ -66,6 +66,6 @@ def test_objects_from_python_go_along(here):
 def test_it_writes_over_nothing_else():
     run_without_ray({"problem": "onemax", "trials": 1})
     write({"mine/README.md": "mine"})
-    with pytest.raises(InputError, match="is no bundle"):
+    with pytest.raises(InputError, match="is not a bundle"):
         printed("export", "--format", "bundle", "--to", "mine")
     assert [path.name for path in Path("mine").iterdir()] == ["README.md"]

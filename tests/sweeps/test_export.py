@@ -132,7 +132,7 @@ def test_only_our_own_export_is_replaced():
     store = store_with(Path("out"), sweep)
     assert export(store, sweep, "ioh", Path("to")) == export(store, sweep, "ioh", Path("to"))
     Path("other/pbil").mkdir(parents=True)
-    with pytest.raises(InputError, match="pbil is there already"):
+    with pytest.raises(InputError, match="pbil exists and"):
         export(store, sweep, "ioh", Path("other"))
     with pytest.raises(InputError, match="use --format ioh"):
         export(store, sweep, "coco", Path("other"))

@@ -330,7 +330,7 @@ def test_an_upgraded_library_is_checked(here, caplog, monkeypatch, value, kept):
             }
         )
         sys.modules.pop("lib", None)
-        provenance._library.cache_clear()
+        provenance._library_state.cache_clear()
         provenance._versions_beside.cache_clear()
 
     install("1.0", "1")

@@ -153,7 +153,7 @@ def test_a_shortlist_keeps_the_ranks_and_verdicts_of_the_whole_field(tmp_path, m
     monkeypatch.setattr(shortlist, "BEST_KEPT", 5)
     page, short = ranking()
     assert 5 <= len(short) <= 7 and [row[:7] for row in short[:5]] == [row[:7] for row in whole[:5]]
-    assert "All 24 variants are ranked" in page.warnings[0]
+    assert "All 24 configurations are ranked" in page.warnings[0]
     assert any("among 24" in block for block in page.blocks if isinstance(block, str))
 
 

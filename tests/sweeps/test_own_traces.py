@@ -124,7 +124,7 @@ def test_they_are_computed_only_for_rows():
         (("sigma",), "has a column sigma already"),
         (("a b",), "not the name of an attribute"),
         (("alpah",), "did you mean 'alpha'"),
-        (("mean",), "mean is no number"),
+        (("mean",), "mean is not a number"),
         (("at_edge",), "must take no argument"),
         ({"alpha": 1}, "must be a tuple"),
     ],

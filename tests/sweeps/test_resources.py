@@ -132,7 +132,7 @@ def test_fewer_run_at_a_time_when_memory_is_short_but_none_waits_for_ever(
 
 
 def test_a_wait_for_cores_is_not_silent(here, monkeypatch, caplog):
-    monkeypatch.setattr(scheduler, "SILENCE_WORTH_SAYING", 1e-9)
+    monkeypatch.setattr(scheduler, "SILENCE_WARNING_SECONDS", 1e-9)
     messages_from(Node(1, None, idle_rounds=3), here)
     assert "others are using them" in caplog.text
 

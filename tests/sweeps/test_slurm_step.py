@@ -106,7 +106,7 @@ def test_a_requeued_job_and_another_step_do_not_meet_the_first():
         ({"STEP_ID": None, "JOB_ID": None}, "outside Slurm. Start it with srun"),
         ({"STEP_ID": None}, "in a Slurm job, but outside a step"),
         ({"STEP_ID": "4294967290"}, "in a Slurm job, but outside a step"),  # salloc's shell
-        ({"STEP_NODELIST": "n[1-"}, "no list of hosts"),
+        ({"STEP_NODELIST": "n[1-"}, "not a list of hosts"),
         ({"CPUS_ON_NODE": None}, "lacks the variable SLURM_CPUS_ON_NODE"),
     ],
 )

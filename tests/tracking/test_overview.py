@@ -49,7 +49,7 @@ def test_a_configurations_run_has_the_reports_numbers():
     sweep, folder, tracked = synced()
     standings = judge(samples_of(read_results(Store(folder), sweep.cells), sweep.labels)).standings
     runs = sorted(tracked.runs("variant"), key=lambda run: run.data.tags["marginlab.order"])
-    assert [run.data.params["variant"] for run in runs] == [standing.variant for standing in standings]
+    assert [run.data.params["variant"] for run in runs] == [standing.configuration for standing in standings]
     assert len({round(run.data.metrics["success_rate"], 6) for run in runs}) > 2
     for run, standing in zip(runs, standings, strict=True):
         expected = {

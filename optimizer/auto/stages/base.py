@@ -16,7 +16,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from optimizer.arrays import Floats, Matrix
-from optimizer.auto.archive import Archive, Sample
+from optimizer.auto.archive import Archive, Observation
 from optimizer.compiler.jit import Bound
 from optimizer.compiler.structs import struct
 from optimizer.engine.proposer import Candidate, Known
@@ -153,7 +153,7 @@ class Stage:
         """Learn from the result of a candidate that this stage has proposed since its last start."""
         host.feed(candidate, evaluation)
 
-    def observe(self, host: Host, sample: Sample, is_own: bool, is_probe: bool) -> None:
+    def observe(self, host: Host, observation: Observation, is_own: bool, is_probe: bool) -> None:
         """Receive every result, whoever proposed it, while this stage in Python runs.
 
         A probe is a point that was evaluated for a finite difference.

@@ -1,4 +1,11 @@
-"""Which options matter, and where to set them. docs/analysis.md describes the method."""
+"""The sensitivity analysis of a sweep: which options matter, and where to set them. docs/analysis.md has the
+method.
+
+design, layout, factors   the sweep as a designed experiment
+shares, expansion         each factor's share of the variance (Sobol' indices)
+tuning                    response curves and the best setting
+levels                    pooled results for each level of a factor, for MLflow
+"""
 
 from dataclasses import dataclass
 
@@ -6,17 +13,19 @@ from orchestrator.analysis.results import SweepResults
 from orchestrator.analysis.sensitivity.design import Design
 from orchestrator.analysis.sensitivity.layout import design_of
 from orchestrator.analysis.sensitivity.shares import Shares, variance_shares
-from orchestrator.analysis.sensitivity.tuning import Choice, Curve, choose, response_curve
+from orchestrator.analysis.sensitivity.tuning import BestSetting, Curve, choose, response_curve
 
 
 @dataclass(frozen=True)
 class Sensitivity:
+    """The results of an analysis. Only the notes are there if nothing varies."""
+
     notes: list[str]  # what the data can and cannot tell
     design: Design | None = None
     shares: Shares | None = None
     curves: tuple[Curve, ...] = ()
-    choice: Choice | None = None
-    choice_by_block: tuple[Choice, ...] = ()
+    choice: BestSetting | None = None
+    choice_by_block: tuple[BestSetting, ...] = ()
 
 
 def analyse(results: SweepResults) -> Sensitivity:

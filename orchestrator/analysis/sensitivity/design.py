@@ -1,4 +1,4 @@
-"""A sweep as a designed experiment.
+"""A sweep as a designed experiment, which is what the sensitivity analysis works on.
 
 A *block* is a problem and dimension, a *setting* is a combination of the factors' values, and a
 *replicate* is a seed (with its instance). The response is an array over those three.
@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 from optimizer.arrays import Floats, Integers
 from orchestrator.plan.column import Column, decode
 
-MISS_COST = 2  # budgets
+MISS_COST = 2  # a trial that misses its target counts as so many budgets
 DEFAULT = "default"
 
 
 @dataclass(frozen=True)
 class Factor:
+    """An option, a parameter or the optimizer, if it varies between settings."""
+
     name: str
     levels: list[Any]  # as written, in rising order
     level_of: Integers  # for each setting; -1 for the reference settings beside a sampled design
@@ -53,6 +55,8 @@ class Settings:
 
 @dataclass(frozen=True)
 class Design:
+    """The factors, their settings, and the response to each."""
+
     blocks: list[tuple[str, int]]
     factors: list[Factor]
     settings: Settings
@@ -68,6 +72,7 @@ class Design:
 
     @cached_property
     def in_design(self) -> NDArray[np.bool_]:
+        """Whether each setting is part of the design, and not a reference beside a sampled one."""
         return np.min([factor.level_of for factor in self.factors], axis=0) >= 0
 
     @cached_property
@@ -76,7 +81,7 @@ class Design:
 
     @cached_property
     def relative(self) -> Floats:
-        """The response over all blocks, setting × replicate, with each block's own scale taken out."""
+        """The response as setting × replicate, averaged over the blocks after removing each block's own scale."""
         if len(self.blocks) == 1 and not self.is_cost:
             return self.response[0]
         centred = self.response - self.response.mean(axis=(1, 2), keepdims=True)

@@ -1,4 +1,7 @@
-"""A sparse expansion in polynomials that are orthonormal over each factor's own values."""
+"""A sparse polynomial chaos expansion of a sampled design's response, from which `shares` reads Sobol' indices.
+
+The polynomials are orthonormal over each factor's own values, and terms are chosen by forward selection.
+"""
 
 import itertools
 import math
@@ -13,7 +16,7 @@ _MOST_TERMS = 150
 
 
 def candidate_terms(levels: list[Integers]) -> tuple[Floats, NDArray[np.bool_]]:
-    """Each term's value at every setting, and which factors each term involves."""
+    """Return each term's value at every setting, and which factors each term involves."""
     polynomials = [_polynomials(level_of) for level_of in levels]
     columns = []
     involves = []
@@ -31,7 +34,7 @@ def candidate_terms(levels: list[Integers]) -> tuple[Floats, NDArray[np.bool_]]:
 
 
 def _polynomials(level_of: Integers) -> Floats:
-    """Orthonormal polynomials in the values' ranks, so that a linear and a log range are treated alike."""
+    """Return orthonormal polynomials in the values' ranks, so that a linear and a log range are treated alike."""
     counts = np.bincount(level_of)
     places = 2 * (np.cumsum(counts) - counts / 2)[level_of] / len(level_of) - 1
     degree = min(len(np.unique(level_of)) - 1, _GREATEST_DEGREE[1])

@@ -1,4 +1,6 @@
-"""The factors of a design: which options and parameters vary, their levels, and their defaults."""
+"""Finds the factors of a sensitivity analysis: the options and parameters that vary, their levels and their
+defaults.
+"""
 
 from collections import Counter
 from typing import Any
@@ -19,7 +21,7 @@ _NEAR = 2e-3  # values that agree in four digits differ by less than this share
 
 
 def varying_columns(cells: Cells, rows: Integers) -> dict[str, Column]:
-    """The optimizer and the settings that differ among these rows, as columns over all the cells."""
+    """Return the optimizer and the settings that differ among these rows, as columns over all the cells."""
     columns = {"optimizer": cells.lookup(Cell.as_dict, "optimizer")}
     templates = cells.template[rows]
     firsts = (cells.templates[position] for position in templates[np.sort(first_rows(templates))])
@@ -30,7 +32,7 @@ def varying_columns(cells: Cells, rows: Integers) -> dict[str, Column]:
 
 
 def factor_of(name: str, column: Column, cells: Cells, rows: Integers, setting_rows: Integers) -> Factor:
-    """`rows` are all the cells that are analysed, and `setting_rows` has one of them for each setting."""
+    """Build one factor. `rows` are all the cells that are analysed, and `setting_rows` has one for each setting."""
     is_drawn = cells.having("sampled", name)[rows]
     codes = column.codes[setting_rows]
     levels = codes[np.sort(first_rows(codes))]
@@ -65,7 +67,7 @@ def factor_of(name: str, column: Column, cells: Cells, rows: Integers, setting_r
 
 
 def _optimizer_labels(cells: Cells) -> dict[str, str]:
-    """The label of each optimizer that has only one."""
+    """Return the label of each optimizer that has only one."""
     labels = Labels(cells)
     pairs = {(cell.optimizer, labels.optimizer(cell)) for cell in cells.templates}
     counts = Counter(optimizer for optimizer, _ in pairs)
@@ -73,7 +75,7 @@ def _optimizer_labels(cells: Cells) -> dict[str, str]:
 
 
 def default_setting(cells: Cells, rows_by_block: list[Integers], names: list[str]) -> int | None:
-    """The one setting that has the defaults of these factors in every block, if there is one."""
+    """Return the one setting that has the defaults of these factors in every block, if there is one."""
     is_near = np.ones(len(rows_by_block[0]), bool)
     # This only spares the exact test below from looking at millions of settings.
     for name in set(names) & set(cells.names("written")):

@@ -1,4 +1,6 @@
-"""Laying a sweep's results out as a `Design`: its blocks, its settings and the array of responses."""
+"""Arranges a sweep's results as a `Design`: its blocks (problems and dimensions), its settings and their
+responses.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -32,18 +34,20 @@ class Block:
 
 @dataclass(frozen=True)
 class Layout:
+    """A design, and the cells behind each of its blocks."""
+
     blocks: list[Block]
     design: Design
 
 
 def design_of(results: SweepResults, notes: list[str]) -> Design | None:
-    """The design, or None if nothing varies. What had to be left out is added to `notes`."""
+    """Return the design, or None if nothing varies. What had to be left out is added to `notes`."""
     layout = layout_of(results, notes)
     return layout.design if layout else None
 
 
 def layout_of(results: SweepResults, notes: list[str]) -> Layout | None:
-    """The design with the cells behind it."""
+    """Return the design with the cells behind it, or None if nothing varies."""
     cells = results.cells
     rows, setting = _comparable_cells(cells, np.flatnonzero(results.counts), notes)
     blocks = _complete_blocks(cells, rows, setting, notes)
@@ -84,7 +88,7 @@ def layout_of(results: SweepResults, notes: list[str]) -> Layout | None:
 
 
 def _comparable_cells(cells: Cells, rows: Integers, notes: list[str]) -> tuple[Integers, Integers]:
-    """The rows to analyse, and their settings' codes.
+    """Return the rows to analyse, and their settings' codes.
 
     The optimizer is a factor like any other only if each was run with the same settings.
     """
@@ -107,7 +111,7 @@ def _comparable_cells(cells: Cells, rows: Integers, notes: list[str]) -> tuple[I
 
 
 def _complete_blocks(cells: Cells, rows: Integers, setting: Integers, notes: list[str]) -> list[Block]:
-    """The block with the most settings, and the others that have all of those."""
+    """Return the block with the most settings, and the others that have all of those."""
     groups = members(factorize(cells.template_codes(lambda c: (c.problem, c.dim, c.budget, c.target))[rows]))
     distinct = [setting[group][np.sort(first_rows(setting[group]))] for group in groups]
     wanted = max(distinct, key=len, default=rows[:0])
@@ -150,7 +154,7 @@ def _with_a_response(
 
 
 def _responses(results: SweepResults, block: Block, replicates: int, is_cost: bool) -> tuple[Floats, Flags]:
-    """A block's response and successes, each as an array of setting × replicate."""
+    """Return a block's response and successes, each as an array of setting × replicate."""
     cells = results.cells
     counts = results.counts[block.rows]
     entries = results.entries_of(block.rows)

@@ -1,4 +1,4 @@
-"""Each level of each factor on each problem, with its trials pooled over the other factors."""
+"""Pools a sweep's trials by each level of each factor on each problem, for MLflow's runs of the kind `level`."""
 
 import itertools
 from collections.abc import Iterator
@@ -22,6 +22,8 @@ _LEAST_TRACED_CELLS = 256  # so that such a sample has every level
 
 @dataclass(frozen=True)
 class Level:
+    """One level of a factor, or one bin of its levels, on one problem and dimension."""
+
     block: Block
     cell: Cell  # one of the block's
     factor: Factor
@@ -32,14 +34,14 @@ class Level:
 
 
 def level_bins(factor: Factor) -> list[Integers]:
-    """The bins of the factor's response curve, or fewer if it lists too many values to tell apart."""
+    """Return the bins of the factor's response curve, or fewer if it lists too many values to tell apart."""
     return bins_of(factor, CURVE_BINS) if factor.sampled else map_bins(factor)
 
 
 def levels_in(
     store: Store, results: SweepResults, layout: Layout, position: int, points: int | None
 ) -> Iterator[Level]:
-    """The levels of all factors in the block at that position, with at most so many points in their curves."""
+    """Yield the levels of all factors in the block at that position, with at most so many points in their curves."""
     block = layout.blocks[position]
     design = layout.design.of_block(position)
     cell = results.cells[int(block.rows[0])]
@@ -67,7 +69,9 @@ def _response(design: Design, settings: Integers) -> float:
 def _traces(
     store: Store, results: SweepResults, block: Block, points: int | None
 ) -> tuple[Integers, Integers, list[Sampled | None]]:
-    """The positions of some of a block's cells, the steps of their curves, and each one's traces at those steps."""
+    """Return the positions of some of a block's cells, the steps of their curves, and their traces at those
+    steps.
+    """
     order = np.random.default_rng(0).permutation(len(block.rows))
     count = np.searchsorted(np.cumsum(results.counts[block.rows[order]]), MOST_TRACED_TRIALS, "right")
     traced = np.sort(order[: max(count, _LEAST_TRACED_CELLS)])

@@ -22,18 +22,18 @@ from orchestrator.analysis.sensitivity.design import Design
 from orchestrator.analysis.sensitivity.expansion import candidate_terms, select_terms
 
 RESAMPLES = 200
-SAMPLES_A_FACTOR = 8
+SAMPLES_PER_FACTOR = 8
 MOST_FITTED = 8192  # settings of a sampled design; the fit's time and memory grow with them
 _MOST_REPLICATES = 200  # beyond it, seeds are averaged in groups
 
-Parts = Callable[
-    [np.random.Generator | None], Floats
-]  # of a block: first orders, totals, signal, unexplained
+# Returns a block's first-order variances, total variances, signal and unexplained variance: of the data
+# themselves, or with a generator of a bootstrap resample.
+Parts = Callable[[np.random.Generator | None], Floats]
 
 
 @dataclass(frozen=True)
 class Shares:
-    """Each array has the estimate and the ends of its 95% interval along its last axis."""
+    """The factors' Sobol' indices. Each array has the estimate and the ends of its 95% interval on its last axis."""
 
     method: str
     first_order: Floats
@@ -43,15 +43,15 @@ class Shares:
 
 
 def variance_shares(design: Design, notes: list[str], resamples: int = RESAMPLES) -> Shares | None:
-    """The factors' shares, or None with a note on why not. Without `resamples`, each interval is a point."""
+    """Return the factors' shares, or None with a note on why not. Without `resamples`, each interval is a point."""
     count = len(design.factors)
     replicates = design.response.shape[2]
     if not design.is_factorial and not design.is_sampled:
         notes.append("The settings are neither a full grid nor a sample, so the variance cannot be split.")
         return None
-    if not design.is_factorial and design.in_design.sum() < SAMPLES_A_FACTOR * count:
+    if not design.is_factorial and design.in_design.sum() < SAMPLES_PER_FACTOR * count:
         notes.append(
-            f"Splitting the variance among {count} factors needs {SAMPLES_A_FACTOR * count} samples or more."
+            f"Splitting the variance among {count} factors needs {SAMPLES_PER_FACTOR * count} samples or more."
         )
         return None
     if count == 1:
@@ -106,7 +106,7 @@ def variance_shares(design: Design, notes: list[str], resamples: int = RESAMPLES
 
 
 def _pair_weights(replicates: int, rng: np.random.Generator | None) -> Floats:
-    """How much each pair of seeds counts, in the sample itself or in a resample. A seed is not its own pair."""
+    """Return the weight of each pair of different seeds, in the data themselves or in a bootstrap resample."""
     if replicates == 1:
         return np.ones((1, 1))
     counts = np.ones(replicates, int)

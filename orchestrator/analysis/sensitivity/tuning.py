@@ -1,4 +1,7 @@
-"""Where to set the options: response curves, and a winner that is scored on seeds that did not pick it."""
+"""The part of the sensitivity analysis that says where to set the options: response curves, and the best setting.
+
+The best setting is picked on half of the seeds, and scored on the others.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ MOST_MAP_LEVELS = 16  # of a listed factor
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MeanInterval:
     """A mean and its 95% interval, whose ends are NaN for a single value."""
 
     mean: float
@@ -26,7 +29,7 @@ class Estimate:
     high: float
 
     @classmethod
-    def of(cls, values: Floats) -> "Estimate":
+    def of(cls, values: Floats) -> "MeanInterval":
         mean = float(values.mean())
         count = len(values)
         reach = (
@@ -39,22 +42,26 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Curve:
+    """The mean response at each level of one factor, or at each bin of its levels."""
+
     factor: Factor
     bins: list[Integers]  # the levels behind each point
-    points: list[Estimate]
+    points: list[MeanInterval]
     success_rate: list[float]
     best: int
     as_good: list[int]  # the points that are not measurably worse
 
 
 @dataclass(frozen=True)
-class Choice:
+class BestSetting:
+    """The setting that won on half of the seeds, and its score on the other half."""
+
     design: Design
     winner: int
-    score: Estimate | None  # the winner's response, on the other seeds
+    score: MeanInterval | None  # the winner's response, on the other seeds
     success_rate: float
     as_good: list[int]  # the settings that are not measurably worse there
-    default_behind: Estimate | None  # the default's response less the winner's, there
+    default_behind: MeanInterval | None  # the default's response less the winner's, there
 
     @property
     def setting(self) -> dict[str, Any]:
@@ -62,17 +69,17 @@ class Choice:
 
 
 def bins_of(factor: Factor, most: int) -> list[Integers]:
-    """The levels in each bin: at most `most` bins for a sampled factor, and otherwise one for each level."""
+    """Return the levels in each bin: at most `most` bins for a sampled factor, and otherwise one for each level."""
     return _split_levels(factor, most if factor.sampled else len(factor.levels))
 
 
 def map_bins(factor: Factor) -> list[Integers]:
-    """The bins of a heat map, which can label only so many."""
+    """Return the bins of a heat map, which can label only a few."""
     return _split_levels(factor, MAP_BINS if factor.sampled else MOST_MAP_LEVELS)
 
 
 def bin_codes(factor: Factor, bins: list[Integers]) -> Integers:
-    """For each setting its bin, or -1 if it lies outside the design."""
+    """Return each setting's bin, or -1 if it lies outside the design."""
     return np.append(np.repeat(np.arange(len(bins)), list(map(len, bins))), -1)[factor.level_of]
 
 
@@ -81,7 +88,7 @@ def _split_levels(factor: Factor, most: int) -> list[Integers]:
 
 
 def settings_by_bin(design: Design, factor: Factor, bins: list[Integers]) -> list[Integers]:
-    """The settings behind each point of a factor's response curve."""
+    """Return the settings behind each point of a factor's response curve."""
     usable = np.flatnonzero(design.in_design & _balanced(design, factor))
     codes = bin_codes(factor, bins)[usable]
     return np.split(
@@ -90,7 +97,7 @@ def settings_by_bin(design: Design, factor: Factor, bins: list[Integers]) -> lis
 
 
 def response_curve(design: Design, factor: Factor) -> Curve:
-    """The response at each of the factor's values, averaged over the other factors."""
+    """Return the response at each of the factor's values, averaged over the other factors."""
     bins = bins_of(factor, CURVE_BINS)
     members = settings_by_bin(design, factor, bins)
     # In a grid only the seeds are random, and they are shared. In a sample the settings are random too.
@@ -99,11 +106,13 @@ def response_curve(design: Design, factor: Factor) -> Curve:
     best = int(np.argmin([values.mean() for values in units]))
     rates = [float(design.success[:, rows].mean()) for rows in members]
     as_good = _paired_not_worse(np.array(units), best) if paired else _not_worse(units, best)
-    return Curve(factor, bins, list(map(Estimate.of, units)), rates, best, as_good)
+    return Curve(factor, bins, list(map(MeanInterval.of, units)), rates, best, as_good)
 
 
 def _balanced(design: Design, factor: Factor) -> Any:
-    """In a broken grid, only the settings that have a twin at every level of the factor compare fairly."""
+    """Return which settings compare fairly. In an incomplete grid, those are the ones run at every level of
+    the factor.
+    """
     if design.is_factorial or design.is_sampled:
         return True
     group = factorize(*(other.level_of for other in design.factors if other is not factor))
@@ -112,7 +121,7 @@ def _balanced(design: Design, factor: Factor) -> Any:
 
 
 def heat_map(design: Design, rows: Factor, columns: Factor) -> tuple[Floats, Floats]:
-    """The mean response and the success rate over each pair of bins; NaN where nothing was run."""
+    """Return the mean response and the success rate in each pair of bins, with NaN where nothing was run."""
     shape = len(map_bins(rows)), len(map_bins(columns))
     row = bin_codes(rows, map_bins(rows))
     column = bin_codes(columns, map_bins(columns))
@@ -127,26 +136,26 @@ def heat_map(design: Design, rows: Factor, columns: Factor) -> tuple[Floats, Flo
     return means(design.relative.mean(axis=1)), means(design.success.mean(axis=(0, 2)))
 
 
-def choose(design: Design) -> Choice:
+def choose(design: Design) -> BestSetting:
     """Pick the best setting on half of the seeds and score it on the others, since a winner's mean is biased."""
     half = (design.response.shape[2] + 1) // 2
     winner = int(design.relative[:, :half].mean(axis=1).argmin())
     held_out = design.relative[:, half:]
     if held_out.size == 0:
-        return Choice(design, winner, None, float(design.success[:, winner].mean()), [winner], None)
+        return BestSetting(design, winner, None, float(design.success[:, winner].mean()), [winner], None)
     default = design.default_setting
-    return Choice(
+    return BestSetting(
         design,
         winner,
-        Estimate.of(design.response[:, winner, half:].mean(axis=0)),
+        MeanInterval.of(design.response[:, winner, half:].mean(axis=0)),
         float(design.success[:, winner, half:].mean()),
         _paired_not_worse(held_out, winner),
-        None if default is None else Estimate.of(held_out[default] - held_out[winner]),
+        None if default is None else MeanInterval.of(held_out[default] - held_out[winner]),
     )
 
 
 def _paired_not_worse(values: Floats, best: int) -> list[int]:
-    """The rows that a paired t-test over the columns does not put behind the best row."""
+    """Return the rows that a paired t-test over the columns does not put behind the best row."""
     count = values.shape[1]
     if count < 2:
         return list(range(len(values)))
@@ -156,7 +165,7 @@ def _paired_not_worse(values: Floats, best: int) -> list[int]:
 
 
 def _not_worse(groups: list[Floats], best: int) -> list[int]:
-    """The groups that a t-test with unequal variances does not put behind the best."""
+    """Return the groups that a t-test with unequal variances does not put behind the best."""
     means = np.array([group.mean() for group in groups])
     variances = np.array([group.var(ddof=1) / len(group) if len(group) > 1 else 0 for group in groups])
     counts = np.minimum(list(map(len, groups)), len(groups[best]))
@@ -164,7 +173,7 @@ def _not_worse(groups: list[Floats], best: int) -> list[int]:
 
 
 def _not_behind(behind: Floats, errors: Floats, counts: Integers) -> list[int]:
-    """The positions at which a one-sided t-test, with Holm's correction, finds no difference."""
+    """Return the positions at which a one-sided t-test, with Holm's correction, finds no difference."""
     is_noisy = errors > 1e-12 * abs(behind)
     p_values = np.where(
         is_noisy, special.stdtr(counts - 1, -behind / np.where(is_noisy, errors, 1)), behind <= 0

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optimizer.arrays import Floats
-from optimizer.auto.archive import Sample
+from optimizer.auto.archive import Observation
 from optimizer.auto.stages.base import Handover, Host, Stage, warn_of_noise
 from optimizer.auto.stages.sqp import local_search, noise_level, trust_region
 from optimizer.auto.stages.sqp.coroutine import Coroutine
@@ -50,7 +50,7 @@ def frame_of(setting: Setting, handover: Handover) -> Frame:
 
 
 class _Position(NamedTuple):
-    """The position of a candidate in its coroutine's request."""
+    """The position of a candidate in its coroutine's query."""
 
     index: int  # type: ignore[assignment]
     is_probe: bool
@@ -70,7 +70,7 @@ class _CoroutineStage(Stage):
         self._step_sizes = handover.step_sizes
         self.evaluations = 0
 
-    def _begin(self, host: Host, frame: Frame, best: Sample, seed: int) -> Coroutine:
+    def _begin(self, host: Host, frame: Frame, best: Observation, seed: int) -> Coroutine:
         raise NotImplementedError
 
     def ask(self, host: Host) -> Candidate | None:
@@ -79,24 +79,24 @@ class _CoroutineStage(Stage):
         coroutine = self._coroutine
         while not self._is_abandoned and (asked := coroutine.next_point()):
             index, point = asked
-            are_probes = coroutine.request.are_probes
+            are_probes = coroutine.query.are_probes
             if not are_probes:
                 point = host.repaired(point)
                 assert host.archive.best
                 self._step_sizes = abs(point - host.archive.best.point) / self.setting.start.spread
-            if sample := host.archive.find(point):
-                coroutine.answer(index, sample._replace(point=point))
+            if observation := host.archive.find(point):
+                coroutine.answer(index, observation._replace(point=point))
             elif host.is_new(point):
                 return host.candidate(point, self, _Position(index, are_probes))
             else:  # it is pending, or only its fitness is known
-                coroutine.answer(index, Sample(point, math.inf, np.full(host.archive.width, np.nan)))
+                coroutine.answer(index, Observation(point, math.inf, np.full(host.archive.width, np.nan)))
         return None
 
-    def observe(self, host: Host, sample: Sample, is_own: bool, is_probe: bool) -> None:
+    def observe(self, host: Host, observation: Observation, is_own: bool, is_probe: bool) -> None:
         self._waited = 0 if is_own else self._waited + 1
         # The objective has only now returned constraints.
         self._is_abandoned |= host.archive.width > self._width
-        self._latest = sample
+        self._latest = observation
 
     def tell(self, host: Host, candidate: Candidate, detail: Any, evaluation: Evaluation) -> None:
         if not self.is_done:
@@ -115,7 +115,7 @@ class _CoroutineStage(Stage):
 class NoiseLevel(_CoroutineStage):
     """Measures the step for finite differences, once in a run."""
 
-    def _begin(self, host: Host, frame: Frame, best: Sample, seed: int) -> Coroutine:
+    def _begin(self, host: Host, frame: Frame, best: Observation, seed: int) -> Coroutine:
         return Coroutine(noise_level.least_difference, frame, best, seed)
 
     def finish(self, handover: Handover, host: Host | None = None) -> Handover:
@@ -134,7 +134,7 @@ class Sqp(_CoroutineStage):
 
     final_fitness = math.inf  # the best when it last ended
 
-    def _begin(self, host: Host, frame: Frame, best: Sample, seed: int) -> Coroutine:
+    def _begin(self, host: Host, frame: Frame, best: Observation, seed: int) -> Coroutine:
         reals = np.arange(self.domain.n_continuous)
         assert self.handover.step_sizes is not None
         # Further probes cost little time when they run side by side.
@@ -155,7 +155,7 @@ class LocalSearch(_CoroutineStage):
     _final_fitness = math.inf
     _share = _LEAST_SHARE
 
-    def _begin(self, host: Host, frame: Frame, best: Sample, seed: int) -> Coroutine:
+    def _begin(self, host: Host, frame: Frame, best: Observation, seed: int) -> Coroutine:
         start = best.point if best.fitness < self._final_fitness else self._perturbed(best.point, host.rng)
         return Coroutine(local_search.search, frame, start, best, seed)
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.arrays import Flags, Floats, Integers, Matrix
-from optimizer.auto.archive import Sample
+from optimizer.auto.archive import Observation
 from optimizer.auto.stages.sqp import quadratic_program
-from optimizer.auto.stages.sqp.coroutine import Request, Requesting
+from optimizer.auto.stages.sqp.coroutine import Query, Requesting
 from optimizer.engine.encoding import level_width, rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import SPREAD_SHARE, Domain
@@ -37,8 +37,11 @@ class Frame(NamedTuple):
     # Keep the continuous variables off their bounds, since an evaluation has failed on one, as log 0 does.
     avoids_bounds: bool = False
 
-    def has_failed_on_bound(self, sample: Sample) -> bool:
-        return bool(np.isnan(sample.values).any() and (self.off_bounds(sample.point) != sample.point).any())
+    def has_failed_on_bound(self, observation: Observation) -> bool:
+        return bool(
+            np.isnan(observation.values).any()
+            and (self.off_bounds(observation.point) != observation.point).any()
+        )
 
     def off_bounds(self, point: Floats) -> Floats:
         """Return a point whose continuous variables are moved slightly inwards from any bound that they lie on."""
@@ -159,47 +162,53 @@ def linearization_from(
     )
 
 
-def linearized(frame: Frame, here: Sample, free: Integers, radius: float) -> Requesting[Linearization]:
-    """Evaluate the probes around a sample, and return the linearization there."""
+def linearized(frame: Frame, here: Observation, free: Integers, radius: float) -> Requesting[Linearization]:
+    """Evaluate the probes around an observation, and return the linearization there."""
     around = probes(frame, here.point, free, radius)
-    samples = (yield Request(around, are_probes=True)) if len(free) else []
-    probe_values = np.reshape([sample.values for sample in samples], (len(free), len(here.values)))
+    observations = (yield Query(around, are_probes=True)) if len(free) else []
+    probe_values = np.reshape(
+        [observation.values for observation in observations], (len(free), len(here.values))
+    )
     # Where a probe has no value, the other side may have one.
     opposite = rounded(frame.domain, 2 * here.point - around)
     is_lost = np.isnan(probe_values[:, 0]) & ~np.isnan(here.values[0]) & (opposite != here.point).any(axis=1)
     if is_lost.any():
         around[is_lost], opposite[is_lost] = opposite[is_lost], around[is_lost]
         probe_values[is_lost] = [
-            sample.values for sample in (yield Request(around[is_lost], are_probes=True))
+            observation.values for observation in (yield Query(around[is_lost], are_probes=True))
         ]
     linear = linearization_from(frame, free, here.point, here.values, around, probe_values)
     # Where known constraints allow neither side, as on an equality, repaired neighbours give derivatives along them.
     is_refused = np.isnan(probe_values[:, 0]) & (probe_values[:, 1:] > 0).any(axis=1)
     if is_refused.any() and here.fitness < INFEASIBLE:
-        probed = [Sample(point, math.nan, values) for point, values in zip(around, probe_values, strict=True)]
+        probed = [
+            Observation(point, math.nan, values) for point, values in zip(around, probe_values, strict=True)
+        ]
         # Repairing an integer's probe also moves some other variable, so one side alone might not span all
         # directions.
         is_twice = is_refused & (free >= frame.domain.n_continuous)
-        repaired = yield Request(np.vstack([around[is_refused], opposite[is_twice]]))
+        repaired = yield Query(np.vstack([around[is_refused], opposite[is_twice]]))
         _fit_derivatives(linear, here, probed + repaired, np.isnan(probe_values[is_refused]).any(axis=0))
     return linear
 
 
-def diagonal_hessian(linear: Linearization, here: Sample, radius: float) -> Requesting[Matrix | None]:
+def diagonal_hessian(linear: Linearization, here: Observation, radius: float) -> Requesting[Matrix | None]:
     """Return a diagonal Hessian of the objective from second differences, or None unless all are positive."""
     frame = linear.frame._replace(difference=linear.frame.difference**_SECOND_DIFFERENCE_POWER)
     around = probes(frame, here.point, linear.free, radius)
-    samples = yield Request(around, are_probes=True)
+    observations = yield Query(around, are_probes=True)
     steps = np.array([linear.step(here.point, point) for point in around]).diagonal()
-    rises = np.array([sample.values[0] for sample in samples]) - here.values[0]
+    rises = np.array([observation.values[0] for observation in observations]) - here.values[0]
     curvatures = 2 * (rises - linear.derivatives[0] * steps) / steps**2
     return np.diag(curvatures) if ((curvatures > 0) & np.isfinite(curvatures)).all() else None
 
 
-def _fit_derivatives(linear: Linearization, here: Sample, samples: list[Sample], rows: Flags) -> None:
+def _fit_derivatives(
+    linear: Linearization, here: Observation, observations: list[Observation], rows: Flags
+) -> None:
     """Fit the derivatives in `rows` to neighbours in arbitrary directions, by minimum-norm least squares."""
-    steps = np.array([linear.step(here.point, sample.point) for sample in samples])
-    rises = np.array([sample.values - here.values for sample in samples])[:, rows]
+    steps = np.array([linear.step(here.point, observation.point) for observation in observations])
+    rises = np.array([observation.values - here.values for observation in observations])[:, rows]
     usable = np.isfinite(rises).all(axis=1) & steps.any(axis=1)
     lengths = np.linalg.norm(steps[usable], axis=1, keepdims=True)
     linear.derivatives[rows] = np.linalg.lstsq(steps[usable] / lengths, rises[usable] / lengths, 1e-2)[0].T

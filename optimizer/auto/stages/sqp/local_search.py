@@ -8,8 +8,8 @@ and adding two neighbours' changes estimates that of a double move. The most pro
 import numpy as np
 
 from optimizer.arrays import Floats, Integers, Matrix
-from optimizer.auto.archive import Sample
-from optimizer.auto.stages.sqp.coroutine import Request, Requesting, evaluated
+from optimizer.auto.archive import Observation
+from optimizer.auto.stages.sqp.coroutine import Query, Requesting, evaluated
 from optimizer.auto.stages.sqp.linearization import Frame, Linearization
 from optimizer.auto.stages.sqp.trust_region import descend, tighten
 from optimizer.engine.encoding import level_width, rounded
@@ -25,7 +25,7 @@ _OTHER_MOVES = 2
 _REACH = 3.0  # the trust radius after a discrete move, in spreads
 
 
-def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Requesting[None]:
+def search(frame: Frame, start: Floats, best: Observation, seed: int) -> Requesting[None]:
     """Search from `start` to a local optimum, and end early if that turns out to be `best`."""
     domain = frame.domain
     rng = np.random.default_rng(seed)
@@ -37,7 +37,7 @@ def search(frame: Frame, start: Floats, best: Sample, seed: int) -> Requesting[N
     for _ in range(_MOST_MOVES if domain.n_continuous < domain.dim else 0):
         if (start != best.point).any() and _is_same_optimum(domain, here, best):
             return
-        around = yield Request(neighbours(domain, here.point, rng))
+        around = yield Query(neighbours(domain, here.point, rng))
         for point, values in _promising(here, around, linear):
             tried = yield from evaluated(linear.plan(point, values, _REACH))
             found, its_linear = yield from descend(frame, tried, reals, cutoff=here.fitness)
@@ -58,7 +58,7 @@ def wide_integers(domain: Domain) -> Integers:
     )
 
 
-def _is_same_optimum(domain: Domain, one: Sample, other: Sample) -> bool:
+def _is_same_optimum(domain: Domain, one: Observation, other: Observation) -> bool:
     is_level = abs(one.fitness - other.fitness) <= 1e-6 * abs(other.fitness)
     return is_level and bool((one.point == other.point)[domain.n_continuous :].all())
 
@@ -81,7 +81,9 @@ def neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matri
     return points[(points != point).any(axis=1)][:_MOST_NEIGHBOURS] if (points != point).any() else points[:1]
 
 
-def _promising(here: Sample, around: list[Sample], linear: Linearization) -> list[tuple[Floats, Floats]]:
+def _promising(
+    here: Observation, around: list[Observation], linear: Linearization
+) -> list[tuple[Floats, Floats]]:
     """Return the most promising single and double moves, as points with their predicted values."""
     points = np.array([s.point for s in around])
     values = np.array([s.values for s in around])

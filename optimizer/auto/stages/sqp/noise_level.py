@@ -6,8 +6,8 @@ the third difference of a smooth function is negligible beside its first (compar
 
 import numpy as np
 
-from optimizer.auto.archive import Sample
-from optimizer.auto.stages.sqp.coroutine import Request, Requesting
+from optimizer.auto.archive import Observation
+from optimizer.auto.stages.sqp.coroutine import Query, Requesting
 from optimizer.auto.stages.sqp.linearization import DIFFERENCE, Frame, real_steps
 from optimizer.engine.encoding import rounded
 
@@ -19,7 +19,7 @@ _PLACES = np.array([1, 2.3, 3.1])  # uneven, since rounded values may rise in ev
 _THIRD = np.cross(_PLACES, _PLACES**2)  # weights that cancel any parabola through zero
 
 
-def least_difference(frame: Frame, here: Sample, seed: int) -> Requesting[tuple[float | None, bool]]:
+def least_difference(frame: Frame, here: Observation, seed: int) -> Requesting[tuple[float | None, bool]]:
     """Return the least relative step at which the values are smooth, and whether the objective has noise.
 
     A constraint that is smooth at no step is ignored. The step is None if nothing is smooth. An objective has
@@ -35,8 +35,8 @@ def least_difference(frame: Frame, here: Sample, seed: int) -> Requesting[tuple[
         step = np.zeros(domain.dim)
         step[reals] = shares * real_steps(frame._replace(difference=difference), here.point, reals, 1.0)
         step = np.where(here.point + _PLACES[-1] * step > domain.high, -step, step)
-        samples = yield Request(rounded(domain, here.point + np.outer(_PLACES, step)), are_probes=True)
-        rises = np.array([sample.values for sample in samples]) - here.values
+        observations = yield Query(rounded(domain, here.point + np.outer(_PLACES, step)), are_probes=True)
+        rises = np.array([observation.values for observation in observations]) - here.values
         variations.append(abs(np.diff(rises[:, 0])))
         is_smooth_here = abs(_THIRD @ rises) < _SMOOTH * abs(rises[-1])
         least = difference if (is_smooth_here & ~is_smooth).any() else least

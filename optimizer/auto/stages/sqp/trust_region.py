@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from optimizer.arrays import Floats, Integers
-from optimizer.auto.archive import Sample
+from optimizer.auto.archive import Observation
 from optimizer.auto.stages.sqp.coroutine import Requesting, evaluated
 from optimizer.auto.stages.sqp.linearization import Frame, Linearization, diagonal_hessian, linearized
 from optimizer.engine.ranking import INFEASIBLE
@@ -29,13 +29,13 @@ _POWELL_DAMPING = 0.2
 
 def descend(
     frame: Frame,
-    here: Sample,
+    here: Observation,
     free: Integers,
     radius: float = 1.0,
     cutoff: float = math.inf,
     scales_axes: bool = False,
-) -> Requesting[tuple[Sample, Linearization]]:
-    """Run the SQP on the `free` coordinates, and return the best sample and the last linearization.
+) -> Requesting[tuple[Observation, Linearization]]:
+    """Run the SQP on the `free` coordinates, and return the best observation and the last linearization.
 
     It ends early if the model predicts that the objective cannot reach `cutoff`. With `scales_axes`, the
     Hessian starts from second differences, which costs one more probe for each variable.
@@ -46,7 +46,7 @@ def descend(
         if np.isnan(inside.values).sum() < np.isnan(here.values).sum():
             here = inside
             frame = frame._replace(avoids_bounds=True)
-            best = min(best, here, key=lambda sample: sample.fitness)
+            best = min(best, here, key=lambda observation: observation.fitness)
     linear = yield from linearized(frame, here, free, radius)
     if scales_axes:
         linear.hessian = yield from diagonal_hessian(linear, here, radius)
@@ -64,8 +64,8 @@ def descend(
             ):
                 return best, linear
             trials = yield from _corrected(linear, here, planned, radius, merit)
-            best = min(best, *trials, key=lambda sample: sample.fitness)
-            trial = max(trials, key=lambda sample: merit.reduction(sample.values))
+            best = min(best, *trials, key=lambda observation: observation.fitness)
+            trial = max(trials, key=lambda observation: merit.reduction(observation.values))
             is_band = _detect_bands(linear, forecast[1:], trials[0].values[1:])
             if (actual := merit.reduction(trial.values)) > 0:
                 break
@@ -89,7 +89,7 @@ def descend(
     return best, linear
 
 
-def tighten(linear: Linearization, here: Sample) -> Requesting[None]:
+def tighten(linear: Linearization, here: Observation) -> Requesting[None]:
     """Take two last steps towards the active constraints, each with a thousandth of the earlier back-off."""
     for _ in range(2):
         linear.back_offs *= 1e-3
@@ -102,7 +102,7 @@ def tighten(linear: Linearization, here: Sample) -> Requesting[None]:
 class _Merit:
     """The ℓ₁ merit function around one point."""
 
-    def __init__(self, linear: Linearization, here: Sample) -> None:
+    def __init__(self, linear: Linearization, here: Observation) -> None:
         lengths = np.linalg.norm(linear.derivatives[1:], axis=1)
         self._is_flat = lengths == 0
         self._weights = np.maximum(2 * abs(linear.multipliers), linear.gradient_norm / lengths)
@@ -122,8 +122,8 @@ class _Merit:
 
 
 def _corrected(
-    linear: Linearization, here: Sample, planned: Floats, radius: float, merit: _Merit
-) -> Requesting[list[Sample]]:
+    linear: Linearization, here: Observation, planned: Floats, radius: float, merit: _Merit
+) -> Requesting[list[Observation]]:
     """Evaluate a step, and its second-order corrections for as long as those help."""
     trials = [(yield from evaluated(planned))]
     multipliers = linear.multipliers

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from optimizer.arrays import Floats
-from optimizer.auto.archive import Sample
+from optimizer.auto.archive import Observation
 from optimizer.auto.stages.base import Handover, Host, Stage
 from optimizer.auto.stages.surrogate.model import Model
 from optimizer.catalog import AUTO
@@ -37,7 +37,7 @@ class Surrogate(Stage):
         super().__init__(setting)
         self._is_noisy = AUTO.is_noisy(setting)
         self._model = Model(setting.domain, setting.start, setting.options["sigma0"], rng, self._is_noisy)
-        self._best: Sample | None = None
+        self._best: Observation | None = None
         self._most_evaluations = AUTO.surrogate_evaluations(setting)
         self._is_over = False
         # These count the stage's own evaluations after the initial design.
@@ -57,9 +57,9 @@ class Surrogate(Stage):
             point = next((own for own in tries if (known(own) <= 0).all() and host.is_new(own)), point)
         return host.candidate(point.copy(), self)
 
-    def observe(self, host: Host, sample: Sample, is_own: bool, is_probe: bool) -> None:
+    def observe(self, host: Host, observation: Observation, is_own: bool, is_probe: bool) -> None:
         if not is_probe:
-            self._model.add(sample)
+            self._model.add(observation)
         self._is_over = host.evaluations >= self._most_evaluations
         before = self._best
         self._best = host.archive.best
@@ -67,9 +67,9 @@ class Surrogate(Stage):
             self.evaluations += 1
             self.since_gain += 1
             self.since_discrete_gain += 1
-            if before and sample.fitness < before.fitness:
+            if before and observation.fitness < before.fitness:
                 self.since_gain = 0
-                if (sample.point != before.point)[self.domain.n_continuous :].any():
+                if (observation.point != before.point)[self.domain.n_continuous :].any():
                     self.since_discrete_gain = 0
 
     def tell(self, host: Host, candidate: Candidate, detail: Any, evaluation: Evaluation) -> None:

@@ -13,14 +13,14 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from optimizer.arrays import Floats, Matrix
-from optimizer.auto.archive import Sample
+from optimizer.auto.archive import Observation
 from optimizer.auto.stages.sqp.linearization import FARTHEST
 from optimizer.auto.stages.surrogate.gaussian_process import GaussianProcess, MaternKernel
 from optimizer.engine.encoding import rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import Domain, Start, cell_box
 
-_MOST_SAMPLES = 500
+_MOST_OBSERVATIONS = 500
 _MOST_PENDING = 64
 _DESIGN = 5  # the most points of the initial design, after its centre
 _REACH = 1.75  # the half-width of that design, in spreads (initial standard deviations)
@@ -80,13 +80,13 @@ class Model:
         self._design_size = min(domain.dim + 1, _DESIGN) + 1
         self._design = list(self._latin_hypercube(self._design_size - 1))
 
-    def add(self, sample: Sample) -> None:
-        if missing := len(sample.values) - self._values.shape[1]:
+    def add(self, observation: Observation) -> None:
+        if missing := len(observation.values) - self._values.shape[1]:
             self._values = np.pad(self._values, ((0, 0), (0, missing)), constant_values=np.nan)
-        kept = np.argsort(self._fitnesses, kind="stable")[: _MOST_SAMPLES - 1]
-        self._points = np.vstack([self._points[kept], sample.point])
-        self._fitnesses = np.append(self._fitnesses[kept], sample.fitness)
-        self._values = np.vstack([self._values[kept], sample.values])
+        kept = np.argsort(self._fitnesses, kind="stable")[: _MOST_OBSERVATIONS - 1]
+        self._points = np.vstack([self._points[kept], observation.point])
+        self._fitnesses = np.append(self._fitnesses[kept], observation.fitness)
+        self._values = np.vstack([self._values[kept], observation.values])
 
     @property
     def is_uninformed(self) -> bool:
