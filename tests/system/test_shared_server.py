@@ -297,7 +297,7 @@ def test_a_run_that_may_not_be_restored_is_named_once_and_the_rest_is_sent(serve
         pytest.raises(TrackingError, match="could not be restored") as caught,
     ):
         send(folder_with(name, dim=[2, 3, 4, 5], trial_runs=0), proxy.uri)
-    assert str(caught.value).count("403") == 1
+    assert str(caught.value).count("403 Forbidden") == 1
     assert sorted(run.data.params["dim"] for run in tracked.runs("cell")) == ["4", "5"]
 
 
