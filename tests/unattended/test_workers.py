@@ -49,7 +49,7 @@ def test_a_lambda_runs_in_processes_and_the_budget_is_kept(here):
             print(os.getpid(), file=calls)
 
     result = minimize(lambda x: note() or print("chatter") or x @ x, SPACE, 400, seed=0, workers=3)
-    assert len(lines(here / "calls")) == result.evaluations == 400 and result.f < 0.1
+    assert len(lines(here / "calls")) == result.evaluations == 400 and result.f < 1e-4
     assert len(set(lines(here / "calls")) - {str(os.getpid())}) > 1
 
 
