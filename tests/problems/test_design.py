@@ -59,7 +59,9 @@ def test_slsqp_ends_at_the_best_known_value(name):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_auto_finds_a_feasible_design_and_none_below_the_best_known(name):
     problem = FAMILIES[name].build(0, 1)
-    outcome = trial(name, 0, "auto", budget=1000 * problem.space.dim, target=None).finish()
+    # Within 60·N evaluations, about one seed in three finds no feasible design of the refrigeration system.
+    budget_per_variable = 1000 if name == "design/refrigeration" else 60
+    outcome = trial(name, 0, "auto", budget=budget_per_variable * problem.space.dim, target=None).finish()
     assert problem.f_optimum * (1 - 1e-7) <= outcome.best_f < np.inf and len(outcome.reached_at) == 11
 
 
