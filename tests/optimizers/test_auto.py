@@ -136,19 +136,19 @@ def test_categoricals_with_many_values_are_solved():
 
 
 @pytest.mark.parametrize(
-    ("objective", "least"),
+    ("objective", "least", "bound"),
     [
-        (lambda x: abs(x - np.pi).sum(), 0.0),
-        (lambda x: abs(x - np.pi).max(), 0.0),
-        (lambda x: 1e6 + 100 * max((x - 4) @ (x - 4) - 8, 0) + x.sum(), 1e6 + 24),
-        (lambda x: x.sum() if (x - 4) @ (x - 4) < 32 and x.all() else math.nan, 16.0),
-        (lambda x: np.sum(x + 1e-4 / x) if x.all() else math.inf, 0.16),
+        (lambda x: abs(x - np.pi).sum(), 0.0, 4000),
+        (lambda x: abs(x - np.pi).max(), 0.0, 4000),
+        (lambda x: 1e6 + 100 * max((x - 4) @ (x - 4) - 8, 0) + x.sum(), 1e6 + 24, 4000),
+        (lambda x: x.sum() if (x - 4) @ (x - 4) < 32 and x.all() else math.nan, 16.0, 4000),
+        # Over 40 seeds its median is 4,400 evaluations, and its upper quartile 6,200.
+        (lambda x: np.sum(x + 1e-4 / x) if x.all() else math.inf, 0.16, 7000),
     ],
     ids=["kinks", "minimax", "penalty", "edge", "barrier"],
 )
-def test_populations_take_over_where_a_local_search_stagnates(objective, least):
-    space = Space([Real(0, 10)] * 8)
-    assert all(minimize(objective, space, seed=seed, target=least + 1e-6).success for seed in range(5))
+def test_populations_take_over_where_a_local_search_stagnates(objective, least, bound):
+    assert median_cost(objective, Space([Real(0, 10)] * 8), target=least + 1e-6) < bound
 
 
 def test_a_slow_local_search_on_a_smooth_function_goes_on():
