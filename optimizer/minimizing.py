@@ -29,7 +29,7 @@ from optimizer.spaces.codec import Codec, Point
 from optimizer.spaces.space import PointT, Space, Variables, as_space, codec_of, space_of
 from optimizer.stops import Stop
 
-_MOST_WORKERS = 4096
+_MAX_WORKERS = 4096
 
 
 def minimize(
@@ -232,7 +232,7 @@ def _workers(workers: Any, executor: Any) -> int:
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     if workers is not None:
-        return whole_number("workers", workers, 1, _MOST_WORKERS)
+        return whole_number("workers", workers, 1, _MAX_WORKERS)
     return 1 if executor is None else pools.size_of(executor) or usable_cores()
 
 

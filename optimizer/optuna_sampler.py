@@ -42,7 +42,7 @@ from optimizer.spaces.space import Space
 
 __all__ = ["MarginSampler"]
 
-_MOST_REPEATS = 50  # in a row, before a trial is drawn at random
+_MAX_REPEATS = 50  # in a row, before a trial is drawn at random
 
 
 class MarginSampler(BaseSampler):
@@ -174,7 +174,7 @@ class _StudySearch:
         others = (self._numbers(trial) for trial in running if trial.number not in self._asked)
         search.pending = [search.injected(numbers) for numbers in others if numbers is not None]
         search.pending += [candidate for candidate, _ in self._asked.values()]
-        for _ in range(_MOST_REPEATS):
+        for _ in range(_MAX_REPEATS):
             if not (candidate := search.ask()):
                 break
             pairs = zip(self.space.items(), candidate.numbers.tolist(), strict=True)

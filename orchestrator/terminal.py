@@ -29,7 +29,7 @@ _LINE_SECONDS = 10, 600  # between two lines of progress in a log: at least, and
 _LINE_SHARE = 0.1  # of the time so far
 _GUTTER = "   "
 _UNLIMITED = 10_000  # the width of output that is not a terminal
-_LEAST_PROSE = 24  # the least width of a wrapped last column
+_MIN_PROSE = 24  # the least width of a wrapped last column
 
 SPELT_OUT = "marginlab"  # the name of our codec error handler, for a character that a stream cannot encode
 _SPELLINGS = {
@@ -139,7 +139,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_colum
     widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
     indent = sum(widths[:-1]) + len(_GUTTER) * (len(widths) - 1)  # of the last column
     if indent + widths[-1] > total_width:
-        if text_columns < len(header) or indent + _LEAST_PROSE > total_width:
+        if text_columns < len(header) or indent + _MIN_PROSE > total_width:
             _print_records(header, rows, total_width)
             return
         widths[-1] = total_width - indent

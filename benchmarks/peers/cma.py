@@ -25,7 +25,7 @@ from optimizer.options import Options
 from optimizer.spaces.domain import Domain, cell_box
 from optimizer.spaces.space import Space, codec_of
 
-_MOST_LISTED_LEVELS = 100_000
+_MAX_LISTED_LEVELS = 100_000
 
 
 def _finite(values: Sequence[float]) -> list[float]:
@@ -201,9 +201,9 @@ class _Peer(PythonMethod):
         if space.dim < self.least_dim:
             raise InputError(f"{self.name} needs {self.least_dim} or more variables that are not fixed")
         domain = codec_of(space).domain
-        if self.lists_levels and np.any(domain.is_whole & (domain.high - domain.low >= _MOST_LISTED_LEVELS)):
+        if self.lists_levels and np.any(domain.is_whole & (domain.high - domain.low >= _MAX_LISTED_LEVELS)):
             raise InputError(
-                f"{self.name} lists every value of an integer, so the limit is {_MOST_LISTED_LEVELS:,}"
+                f"{self.name} lists every value of an integer, so the limit is {_MAX_LISTED_LEVELS:,}"
             )
         return super().resolve(space, given)
 

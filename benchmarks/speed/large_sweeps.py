@@ -17,7 +17,7 @@ from benchmarks.speed.versions import CHECKOUT, NOW, both_versions
 
 REFERENCE = CHECKOUT / "orchestrator/sweeps/reference.toml"
 SIMULATION = CHECKOUT / "tests/apart/simulated_cluster.py"
-MOST_MEGABYTES = 2000
+MAX_MEGABYTES = 2000
 
 
 def reference(scores: Scores) -> None:
@@ -111,7 +111,7 @@ def _show_steady_state(scores: Scores, what: str, figures: dict[str, float]) -> 
 
 def _show_usage(scores: Scores, what: str, usage: Usage) -> None:
     scores.show(what, usage.seconds, "s")
-    scores.show(f"{what}: the largest process", usage.most_megabytes, "MB", most=MOST_MEGABYTES)
+    scores.show(f"{what}: the largest process", usage.most_megabytes, "MB", most=MAX_MEGABYTES)
 
 
 def _seconds_inside(trials: pa.Table) -> float:

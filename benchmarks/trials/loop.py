@@ -19,7 +19,7 @@ from optimizer.engine.run import UNLIMITED, Run, describe, step
 from optimizer.stops import Stop
 
 _BUFFER_FLOATS = 2**19  # 4 MB of rows; Python empties them between slices of a trial
-_MOST_IMPROVEMENTS = 4096  # per slice
+_MAX_IMPROVEMENTS = 4096  # per slice
 _FIRST_DISTANCE = len(SCALARS)
 
 
@@ -60,7 +60,7 @@ def begin_loop(problem: Benchmark, run: Run, level: TraceLevel, traces: tuple[st
     return Loop(
         run=run,
         objective=problem.compiled_objective or InPython(_not_known),
-        improvements=np.empty((_MOST_IMPROVEMENTS, 2)),
+        improvements=np.empty((_MAX_IMPROVEMENTS, 2)),
         tracing=level != "none",
         rows=np.empty((capacity, width)),
         due=UNLIMITED if level == "none" else 1,
@@ -107,7 +107,7 @@ def record(loop: Loop) -> bool:
         if loop.due // loop.rows_per_gap >= loop.gap:
             loop.gap *= 2
         loop.due += loop.gap
-    return run.stop == Stop.RUNNING and loop.filled < len(loop.rows) and loop.improved < _MOST_IMPROVEMENTS
+    return run.stop == Stop.RUNNING and loop.filled < len(loop.rows) and loop.improved < _MAX_IMPROVEMENTS
 
 
 @compiled

@@ -20,7 +20,7 @@ from optimizer.engine.random import Rng
 from optimizer.engine.ranking import Evaluation
 from optimizer.spaces.domain import SMALL_SPACE
 
-_MOST_FLOATS = 2**21  # in all observations together; beyond that, the older half is dropped
+_MAX_FLOATS = 2**21  # in all observations together; beyond that, the older half is dropped
 
 
 class Observation(NamedTuple):
@@ -76,7 +76,7 @@ class Archive:
         )
         if self.best is None or observation.fitness < self.best.fitness:
             self.best = observation
-        if len(self._observations) > min(SMALL_SPACE, _MOST_FLOATS // (len(point) + self.width)):
+        if len(self._observations) > min(SMALL_SPACE, _MAX_FLOATS // (len(point) + self.width)):
             self._observations = dict(list(self._observations.items())[len(self._observations) // 2 :])
         return observation
 

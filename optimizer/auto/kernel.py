@@ -22,7 +22,7 @@ from optimizer.engine.random import Rng
 from optimizer.spaces.domain import Domain
 from optimizer.stops import Stop
 
-MOST_REPEATS = 100  # cache hits in a row, after which a stage is ended
+MAX_REPEATS = 100  # cache hits in a row, after which a stage is ended
 
 
 @struct
@@ -113,7 +113,7 @@ def relay_of(s: Auto) -> Relay:
 
 @compiled
 def propose(s: Auto, domain: Domain, rng: Rng, point: Floats) -> None:
-    for repeats in range(1, 2 * MOST_REPEATS):
+    for repeats in range(1, 2 * MAX_REPEATS):
         if s.attempt(domain, rng, point, repeats):
             return
     # Two stages in a row drew only cached points, so most of the space has been evaluated.
@@ -129,7 +129,7 @@ def _attempt(s: Core, domain: Domain, rng: Rng, point: Floats, repeats: int) -> 
     fitness = cache.look_up(s.cache, domain, point)
     if math.isnan(fitness) or cache.is_exhausted(s.cache):
         return True
-    if s.stage.learn(domain, point, fitness, True) or repeats == MOST_REPEATS:
+    if s.stage.learn(domain, point, fitness, True) or repeats == MAX_REPEATS:
         advance(s, rng)
     return False
 

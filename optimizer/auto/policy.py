@@ -17,7 +17,7 @@ from optimizer.auto.stages.one_plus_one import OnePlusOne
 from optimizer.auto.stages.quasi_newton import QuasiNewton
 from optimizer.auto.stages.resampling import Resampling
 from optimizer.auto.stages.sqp import LocalSearch, NoiseLevel, Sqp
-from optimizer.auto.stages.sqp.linearization import MOST_COORDINATES
+from optimizer.auto.stages.sqp.linearization import MAX_COORDINATES
 from optimizer.auto.stages.surrogate import Surrogate
 from optimizer.engine.protocol import Setting
 from optimizer.engine.random import Rng
@@ -88,7 +88,7 @@ def compiled_rules(setting: Setting) -> list[Rule]:
 def python_rules(setting: Setting) -> list[Rule]:
     if setting.options.get("noisy"):
         return IN_PYTHON_UNDER_NOISE
-    is_wanted = setting.options["without"] != "descent" and setting.domain.n_ordered <= MOST_COORDINATES
+    is_wanted = setting.options["without"] != "descent" and setting.domain.n_ordered <= MAX_COORDINATES
     return IN_PYTHON if is_wanted else []
 
 

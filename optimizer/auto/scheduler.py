@@ -33,7 +33,7 @@ from optimizer.engine.run import Run
 from optimizer.stops import Stop
 
 PENALTY = 1e6  # the weight of the violation, with constraint_handling="penalty"
-_MOST_REDRAWS = 30
+_MAX_REDRAWS = 30
 
 
 class _Origin(NamedTuple):
@@ -168,7 +168,7 @@ class Proposer(proposer.Proposer):
         """Return a new candidate of the compiled stage, or a random new point if that stage draws only cached
         ones.
         """
-        for _ in range(_MOST_REDRAWS):
+        for _ in range(_MAX_REDRAWS):
             candidate = self._relay.stage.ask(self)
             if candidate and not self.archive.is_cached(candidate.point, self.pending):
                 return candidate

@@ -27,7 +27,7 @@ PERHAPS_ITS_FAULT = 0.25
 FATAL = 2.0
 
 _LINE = re.compile(rb"([0-9a-f]{16}) (\d+\.\d+) (\d+\.\d+)")
-_MOST_BYTES = 1_000_000  # before the file is written afresh
+_MAX_BYTES = 1_000_000  # before the file is written afresh
 
 
 class Attempts:
@@ -97,7 +97,7 @@ class Attempts:
         if self._file:
             with contextlib.suppress(OSError):
                 self._file.write(self._line(key))
-                if self._file.tell() > _MOST_BYTES:
+                if self._file.tell() > _MAX_BYTES:
                     self._write_afresh()
 
     def _write_afresh(self) -> None:

@@ -23,9 +23,9 @@ from optimizer.errors import WorkerDied, WorkerLost
 
 log = logging.getLogger(__name__)
 
-_LEAST_GRACE = 1.0  # seconds
+_MIN_GRACE = 1.0  # seconds
 _POLLING_SECONDS = 0.2  # between checks for evaluations that have begun or are overdue
-_MOST_DEATHS = 20  # in a row, and two more for each worker
+_MAX_DEATHS = 20  # in a row, and two more for each worker
 
 # A run warns of an evaluation that takes so many times the longest one so far, and again whenever that time
 # has doubled.
@@ -93,7 +93,7 @@ class Dispatch:
 
     @property
     def _grace(self) -> float:
-        return max(2 * self._longest, _LEAST_GRACE)
+        return max(2 * self._longest, _MIN_GRACE)
 
     @property
     def _most_running(self) -> int:
@@ -197,7 +197,7 @@ class Dispatch:
 
     def _try_again(self, candidate: Candidate, death: WorkerDied) -> None:
         self._deaths += 1
-        if self._deaths >= _MOST_DEATHS + 2 * self._workers:
+        if self._deaths >= _MAX_DEATHS + 2 * self._workers:
             raise WorkerDied(f"{self._deaths} evaluations in a row have failed: {death}") from None
         self._attempts.fail(
             candidate.numbers, PERHAPS_ITS_FAULT if isinstance(death, WorkerLost) else OWN_FAULT

@@ -35,7 +35,7 @@ Constraints = Callable[[Point], Any]
 
 # The search for a point that meets the known constraints gives up after so many checks, and a tenth more for
 # each variable. Once some point has met them, it tries longer.
-_MOST_CHECKS = 20_000
+_MAX_CHECKS = 20_000
 _FACTOR_ONCE_FEASIBLE = 10
 # The user is warned if a point with at most this violation is better than the result by this share.
 _NEARLY_FEASIBLE = 1e-6
@@ -154,7 +154,7 @@ class Search:
         run = self.run
         proposer = self._leave_plain_path()
         self._checks = 0
-        most_checks = _MOST_CHECKS * (1 + run.domain.dim / 10)
+        most_checks = _MAX_CHECKS * (1 + run.domain.dim / 10)
         if self._is_satisfiable:
             most_checks *= _FACTOR_ONCE_FEASIBLE
         while candidate := proposer.propose(self.pending):

@@ -15,7 +15,7 @@ from optimizer.compiler.jit import compiled
 from optimizer.compiler.primitives import normal_quantile
 from optimizer.spaces.domain import Domain, Start
 
-LEAST_EIGENVALUE = 1e-30  # of σ²C (section 4.1)
+MIN_EIGENVALUE = 1e-30  # of σ²C (section 4.1)
 GREATEST_GROWTH = 1e30  # of a standard deviation, over its initial value
 GREATEST_SIGMA = 1e140  # σ and A may drift apart while their product stays put; σ² must not overflow
 

@@ -10,15 +10,15 @@ SUCCESS_RATE = "p_succ"  # a standard column, which an optimizer without a succe
 TAKEN = {"cell_id", "trial", "evaluations", "f_best", "f_mean", "sigma", "violation"} | {
     quantity + kind for quantity in ("distance", "std") for kind in ("", "_real", "_discrete")
 }
-MOST_TRACES = 32
+MAX_TRACES = 32
 _LONGEST_NAME = 100
 
 
 def checked_names(given: Any, owner: str) -> tuple[str, ...]:
     """Return the value of a class's `traces` as a tuple of distinct names, or raise an `InputError`."""
     names = (given,) if isinstance(given, str) else given
-    if not isinstance(names, tuple | list) or len(names) > MOST_TRACES:
-        raise InputError(f"{owner}.traces must be a tuple of at most {MOST_TRACES} names, not {given!r}")
+    if not isinstance(names, tuple | list) or len(names) > MAX_TRACES:
+        raise InputError(f"{owner}.traces must be a tuple of at most {MAX_TRACES} names, not {given!r}")
     for name in names:
         is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
         if not is_name or len(name) > _LONGEST_NAME:

@@ -16,7 +16,7 @@ from optimizer.engine.encoding import nearest
 from optimizer.engine.random import Rng, uniform
 from optimizer.spaces.domain import Domain, Start
 
-LEAST_TIES = 3
+MIN_TIES = 3
 TIED_SHARE = 0.75
 
 
@@ -54,7 +54,7 @@ def update(s: Plateau, f: float) -> None:
 
 @compiled
 def is_due(s: Plateau) -> bool:
-    return s.is_wanted and s.ties >= LEAST_TIES and s.ties >= TIED_SHARE * s.values
+    return s.is_wanted and s.ties >= MIN_TIES and s.ties >= TIED_SHARE * s.values
 
 
 @compiled

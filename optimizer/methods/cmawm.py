@@ -335,7 +335,7 @@ def check_limits(s: Cmawm, domain: Domain) -> Stop:
             return Stop.DIVERGED
     # C changes little in a generation, so one step of inverse iteration keeps up with it.
     least = (s.sigma * s.widest_unit) ** 2 * linalg.least_eigenvalue(s.factor, n, s.probe, 1)
-    if not least >= margin.LEAST_EIGENVALUE:
+    if not least >= margin.MIN_EIGENVALUE:
         if n == domain.dim or not least > 0:
             return Stop.CONVERGED
         s.sigma *= 2.0  # the categories still have values to try

@@ -282,9 +282,9 @@ def check_limits(s: Elitist, domain: Domain) -> Stop:
             too_wide |= s.scaling[j] * s.root_diagonal[j] > limit * s.spread[j]
         if too_wide:
             return Stop.DIVERGED
-    if variance * s.eigenvalue_floor < margin.LEAST_EIGENVALUE and n > 0:
+    if variance * s.eigenvalue_floor < margin.MIN_EIGENVALUE and n > 0:
         s.eigenvalue_floor = linalg.least_eigenvalue(s.factor, n, s.probe, 30)
-        if not variance * s.eigenvalue_floor >= margin.LEAST_EIGENVALUE:
+        if not variance * s.eigenvalue_floor >= margin.MIN_EIGENVALUE:
             if n == domain.dim or not s.eigenvalue_floor > 0:
                 return Stop.CONVERGED
             s.sigma *= 2.0  # the categories still have values to try

@@ -8,8 +8,8 @@ from optimizer.errors import InputError, is_number
 from optimizer.spaces.codec import Codec, Point
 from optimizer.spaces.variables import Real
 
-FEWEST_DIGITS = 6  # as with "%g" and "%f"
-MOST_DIGITS = 15  # which any parser reads right
+MIN_DIGITS = 6  # as with "%g" and "%f"
+MAX_DIGITS = 15  # which any parser reads right
 _HALF = 0.51  # of the last digit, with room for the error of parsing
 
 
@@ -20,7 +20,7 @@ def originals_of(codec: Codec, point: Point, candidates: list[Floats]) -> list[F
     except InputError:
         return []
     distinct = {numbers.tobytes(): numbers for numbers in candidates}.values()
-    near = [numbers for numbers in distinct if _fits(codec, values, numbers, FEWEST_DIGITS, FEWEST_DIGITS)]
+    near = [numbers for numbers in distinct if _fits(codec, values, numbers, MIN_DIGITS, MIN_DIGITS)]
     # The probes of a finite difference agree in six digits, so among several matches all the given digits
     # must decide.
     digits, decimals = _precision(values)
@@ -35,7 +35,7 @@ def _fits(codec: Codec, values: list[Any], numbers: Floats, digits: int, decimal
         if not (is_number(told) and is_number(own) and (isinstance(codec.variables[j], Real) or own % 1)):
             return False
         last_digit = 10.0 ** max(Decimal(float(own)).adjusted() + 1 - digits, -decimals)
-        if not abs(told - own) <= _HALF * last_digit + 10.0**-MOST_DIGITS * abs(own):
+        if not abs(told - own) <= _HALF * last_digit + 10.0**-MAX_DIGITS * abs(own):
             return False
     return True
 
@@ -47,6 +47,6 @@ def _precision(values: list[Any]) -> tuple[int, int]:
         for value in values
         if isinstance(value, float) and value % 1 > 0
     ]
-    digits = max([FEWEST_DIGITS, *(len(number.digits) for number in shown)])
-    decimals = max([FEWEST_DIGITS, *(-int(number.exponent) for number in shown)])
-    return min(digits, MOST_DIGITS), decimals
+    digits = max([MIN_DIGITS, *(len(number.digits) for number in shown)])
+    decimals = max([MIN_DIGITS, *(-int(number.exponent) for number in shown)])
+    return min(digits, MAX_DIGITS), decimals

@@ -19,7 +19,7 @@ from optimizer.arrays import Flags, Floats, Integers
 from orchestrator.analysis.samples import Sample, percentile_interval
 
 LEVEL = 0.05
-_MOST_FOR_EXACT = 100  # trials; beyond, counting the rankings takes seconds
+_MAX_FOR_EXACT = 100  # trials; beyond, counting the rankings takes seconds
 
 
 class Effect(NamedTuple):
@@ -132,7 +132,7 @@ def rank_test(first: Floats, second: Floats, alternative: str) -> tuple[float, f
     """Return the probability that a value of the first is the lower one, and the p-value of Mann–Whitney's test."""
     if np.all(np.concatenate([first, second]) == first[0]):
         return 0.5, 1.0 if alternative == "two-sided" else 0.5
-    method = "auto" if max(len(first), len(second)) <= _MOST_FOR_EXACT else "asymptotic"
+    method = "auto" if max(len(first), len(second)) <= _MAX_FOR_EXACT else "asymptotic"
     test = scipy.stats.mannwhitneyu(first, second, alternative=alternative, method=method)
     return 1 - float(test.statistic) / (len(first) * len(second)), float(test.pvalue)
 

@@ -21,7 +21,7 @@ from orchestrator.store.folder import Dataset
 from orchestrator.store.index import Ranges
 from orchestrator.store.reader import Store
 
-MOST_TRIALS = 20_000  # more would cost memory and move no quartile visibly
+MAX_TRIALS = 20_000  # more would cost memory and move no quartile visibly
 SERIES = (*SCALARS[1:], *SUMMARIES)
 
 
@@ -61,7 +61,7 @@ def curve_steps(evaluations: Integers, most_points: int | None) -> Integers:
 
 def sampled_curves(store: Store, cells: Cells, steps: list[Integers]) -> list[Curves | None]:
     """Return the curves of each cell at its own steps, from one pass over the traces."""
-    traces = sampled_traces(store, cells, steps, MOST_TRIALS)
+    traces = sampled_traces(store, cells, steps, MAX_TRIALS)
     return [
         curves_of(own_steps, [] if own is None else [own])
         for own_steps, own in zip(steps, traces, strict=True)
@@ -73,7 +73,7 @@ def curves_of_improvements(store: Store, results: CellResults, steps: Integers) 
     either.
     """
     cell = results.cell
-    wanted = Ranges.one(cell.id, range(min(cell.trials, MOST_TRIALS)))
+    wanted = Ranges.one(cell.id, range(min(cell.trials, MAX_TRIALS)))
     if not (len(steps) and store.index(Dataset.IMPROVEMENTS).count(wanted)[0]):
         return None
     # Each improvement is entered at the first step that follows it. Until its first, a trial has no value.
@@ -81,7 +81,7 @@ def curves_of_improvements(store: Store, results: CellResults, steps: Integers) 
     for _, table in store.read(Dataset.IMPROVEMENTS, wanted):
         step = np.searchsorted(steps, table["evaluations"].to_numpy())
         np.minimum.at(best, (table["trial"].to_numpy(), step), table["f_best"].to_numpy())
-    so_far = np.minimum.accumulate(best[results.trial[results.trial < MOST_TRIALS], :-1], axis=1)
+    so_far = np.minimum.accumulate(best[results.trial[results.trial < MAX_TRIALS], :-1], axis=1)
     return Curves(steps, {"f_best": quartiles(so_far)})
 
 

@@ -12,9 +12,9 @@ from orchestrator.grouping import first_rows, members
 from orchestrator.plan.baseline import Baseline
 from orchestrator.plan.labels import Labels
 
-MOST_CONFIGURATIONS = 256  # past this, a test for each would take minutes and be read by nobody
+MAX_CONFIGURATIONS = 256  # past this, a test for each would take minutes and be read by nobody
 BEST_KEPT = 48
-MOST_CELLS = 50_000
+MAX_CELLS = 50_000
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,13 @@ def shortlist(
     is_kept = np.ones(len(results), bool)
     field = None
     notes = []
-    if results.counts.any() and len(np.unique(configuration)) > MOST_CONFIGURATIONS:
+    if results.counts.any() and len(np.unique(configuration)) > MAX_CONFIGURATIONS:
         samples = sample_table(results, labels, configuration)
         places = places_of(samples.group, samples.configuration, samples.merits)
         order = np.lexsort((places.within_group, samples.group))
         leaders = samples.configuration[order[first_rows(samples.group[order])]]
         own = np.where(samples.of_cell >= 0, samples.configuration[samples.of_cell], -1)
-        is_kept = np.isin(own, [*places.order[:BEST_KEPT], *leaders[:MOST_CONFIGURATIONS]])
+        is_kept = np.isin(own, [*places.order[:BEST_KEPT], *leaders[:MAX_CONFIGURATIONS]])
         if baseline:
             beside = {baseline.matches.get(code, baseline.code) for code in configuration[is_kept].tolist()}
             is_kept |= np.isin(configuration, [code for code in beside if code is not None])
@@ -62,10 +62,10 @@ def shortlist(
             f"All {count:,} configurations are ranked. Tests, figures and tables cover {len(names)} of them: "
             "the best, and each problem's leader. --only picks others, and `marginlab results` lists every cell."
         )
-    if is_kept.sum() > MOST_CELLS:
+    if is_kept.sum() > MAX_CELLS:
         problems = results.cells.template_codes(lambda cell: (labels.problem(cell), cell.dim))
         sizes = np.cumsum(np.bincount(problems, is_kept))
-        kept = max(int(np.searchsorted(sizes, MOST_CELLS, "right")), 1)
+        kept = max(int(np.searchsorted(sizes, MAX_CELLS, "right")), 1)
         is_kept &= problems < kept
         notes.append(
             f"The page covers the first {kept:,} of {len(sizes):,} problems and dimensions; --only picks others."

@@ -21,8 +21,8 @@ from orchestrator.store.gaps import Gaps
 BATCH_SECONDS = 0.5
 LONG_BATCH_SECONDS = 2.0  # used while each core has `_MANY_BATCHES` of these ahead of it
 GPU_BATCH_SECONDS = 30.0  # a batch with GPUs starts a worker process, which loads its libraries anew
-MOST_BATCHES_A_SECOND = 60  # on a large cluster batches grow, so that the driver keeps up
-MOST_TRIALS = 8192
+MAX_BATCHES_A_SECOND = 60  # on a large cluster batches grow, so that the driver keeps up
+MAX_TRIALS = 8192
 # In a sweep of at most this many cells, each gets batches of its own. MLflow's runs can then link to their
 # traces' files, and need no copies.
 FEW_CELLS = 256
@@ -70,7 +70,7 @@ class Backlog:
         places = max(places, 1)
         seconds = min(self._total_seconds / places / _MANY_BATCHES, LONG_BATCH_SECONDS)
         shortest = GPU_BATCH_SECONDS if self._job.needs.gpus else BATCH_SECONDS
-        seconds = max(seconds, shortest, places / MOST_BATCHES_A_SECOND)
+        seconds = max(seconds, shortest, places / MAX_BATCHES_A_SECOND)
         if self._retries:
             gaps, crashes = self._retries.popleft()
         else:
@@ -120,10 +120,10 @@ class Backlog:
         long alone.
         """
         waiting = queue.popleft()
-        ahead = waiting.take(slice(MOST_TRIALS))
+        ahead = waiting.take(slice(MAX_TRIALS))
         counts = ahead.stop - ahead.first
         costs = self._costs.seconds[ahead.row]
-        most_trials = min(most_trials, MOST_TRIALS)
+        most_trials = min(most_trials, MAX_TRIALS)
         fits = (np.cumsum(counts * costs) <= seconds) & (np.cumsum(counts) <= most_trials)
         fits &= self._pair[ahead.row] == self._pair[ahead.row[0]]
         if self._job.trace != "none" and len(self._job.cells) <= FEW_CELLS:

@@ -11,9 +11,9 @@ from optimizer.arrays import Floats, Integers
 from orchestrator.plan.cells import Cells
 from orchestrator.plan.column import Column, as_numbers
 
-_MOST_LEVELS = 256  # with more, a factor would cost more pilot trials than it saves
+_MAX_LEVELS = 256  # with more, a factor would cost more pilot trials than it saves
 _BINS = 16  # of a numeric setting
-_LEAST_SECONDS = 1e-6
+_MIN_SECONDS = 1e-6
 
 
 class CostModel:
@@ -23,13 +23,13 @@ class CostModel:
         finer = [*map(_binned, settings), cells.template, np.arange(len(cells))]
         # From coarse to fine. Each is a code for every cell.
         self.factors = [cells.template_codes(lambda cell: (cell.problem, cell.optimizer, cell.dim))]
-        self.factors += [codes.astype(np.uint8) for codes in finer if codes.max(initial=0) < _MOST_LEVELS]
+        self.factors += [codes.astype(np.uint8) for codes in finer if codes.max(initial=0) < _MAX_LEVELS]
         self.seconds: Floats = np.full(len(cells), np.inf)  # for a trial of each cell; infinite while unknown
         self.measurements = 0
         self._is_measured = np.zeros(len(cells), bool)
 
     def measure(self, rows: Integers, seconds_a_trial: Floats) -> None:
-        self.seconds[rows] = np.maximum(seconds_a_trial, _LEAST_SECONDS)
+        self.seconds[rows] = np.maximum(seconds_a_trial, _MIN_SECONDS)
         self._is_measured[rows] = True
         self.measurements += len(rows)
 

@@ -20,7 +20,7 @@ from orchestrator.usercode.sources import Code
 from orchestrator.usercode.watching import Seen
 
 LARGEST_SENT = 5_000_000  # bytes, for one file
-MOST_SENT = 50_000_000
+MAX_SENT = 50_000_000
 _REMEDY = f"name it in Problem(files=…), or if it has over {LARGEST_SENT:,} bytes put it on every node"
 
 
@@ -47,7 +47,7 @@ class Inputs:
         if path not in self._digests:
             self._digests[path] = file_digest(path)
             state = file_state(path)
-            if state and state[2] <= min(LARGEST_SENT, MOST_SENT - sum(map(len, self.sent.values()))):
+            if state and state[2] <= min(LARGEST_SENT, MAX_SENT - sum(map(len, self.sent.values()))):
                 self.sent[path] = Path(path).read_bytes()
                 self._digests[path] = content_digest(path, self.sent[path])
                 self._bundles.clear()

@@ -30,10 +30,10 @@ from orchestrator.store.index import Ranges
 from orchestrator.store.reader import Store
 
 SECONDS = 0.5  # that the checks of a sweep may take, beyond those that `choose` must make
-MOST_PROBLEMS = 16  # that are checked beyond those
-LEAST_STEPS = 2  # evaluations at the start of a trial
-MOST_STEPS = 6
-MOST_STEPS_ON_OUR_PROBLEMS = 200  # where only the optimizer is the user's
+MAX_PROBLEMS = 16  # that are checked beyond those
+MIN_STEPS = 2  # evaluations at the start of a trial
+MAX_STEPS = 6
+MAX_STEPS_ON_OUR_PROBLEMS = 200  # where only the optimizer is the user's
 NOISE_FACTOR = 100  # a difference of so many times the spread of repeated values is no noise
 ROUNDING = 1e-6  # relative to the largest value, on another kind of processor
 
@@ -72,9 +72,9 @@ def choose(store: Store, cells: Cells, origin: Integers, will_grow: Flags) -> In
     is_chosen = will_grow.copy()
     shuffled = np.random.default_rng(0).permutation(len(cells))
     is_chosen[shuffled[first_rows(origin[shuffled])]] = True
-    others = shuffled[~is_chosen[shuffled]][:MOST_PROBLEMS]
+    others = shuffled[~is_chosen[shuffled]][:MAX_PROBLEMS]
     costs = [_seconds_per_evaluation(_stored_trials(store, cell)) for cell in cells.take(others)]
-    is_chosen[others[2 * MOST_STEPS * np.cumsum(costs) <= SECONDS]] = True
+    is_chosen[others[2 * MAX_STEPS * np.cumsum(costs) <= SECONDS]] = True
     return np.flatnonzero(is_chosen)
 
 
@@ -114,8 +114,8 @@ def _plan_check(store: Store, cell: Cell, seconds: float) -> _CheckPlan | None:
         return None
     first = trials[0]
     cost = _seconds_per_evaluation(trials)
-    most = MOST_STEPS if cell.problem_code else MOST_STEPS_ON_OUR_PROBLEMS
-    steps = min(max(int(seconds / max(cost, 1e-9)), LEAST_STEPS), most, first["evaluations"])
+    most = MAX_STEPS if cell.problem_code else MAX_STEPS_ON_OUR_PROBLEMS
+    steps = min(max(int(seconds / max(cost, 1e-9)), MIN_STEPS), most, first["evaluations"])
     start = np.empty(0)
     if store.has(Dataset.IMPROVEMENTS, cell.id, first["trial"]):
         improvements = store.trace(cell.id, first["trial"], Dataset.IMPROVEMENTS)

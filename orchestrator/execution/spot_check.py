@@ -28,8 +28,8 @@ log = logging.getLogger(__name__)
 
 # A cell's first trials are rerun for this share of its stored time, within the next two limits.
 SHARE = 0.02
-LEAST_SECONDS = 0.25
-MOST_TRIALS = 200
+MIN_SECONDS = 0.25
+MAX_TRIALS = 200
 # Its longest trial, which exercises the most code, is rerun for at most this long.
 LONGEST_SECONDS = 30.0
 
@@ -79,8 +79,8 @@ def _choose(store: Store, cells: Cells) -> Iterator[_Rerun]:
     owner, stored = store.trials(every_trial, ["trial", "seconds", "evaluations"])
     for row in np.unique(owner).tolist():
         trial, seconds, evaluations = (column.to_numpy()[owner == row] for column in stored.columns)
-        affordable = np.cumsum(seconds) <= max(SHARE * seconds.sum(), LEAST_SECONDS)
-        count = min(int(np.sum(affordable & (trial - trial[0] == np.arange(len(trial))))), MOST_TRIALS)
+        affordable = np.cumsum(seconds) <= max(SHARE * seconds.sum(), MIN_SECONDS)
+        count = min(int(np.sum(affordable & (trial - trial[0] == np.arange(len(trial))))), MAX_TRIALS)
         if count:
             yield _Rerun(row, trial[0], trial[0] + count, 0)
         longest = int(np.argmax(evaluations))

@@ -24,7 +24,7 @@ from orchestrator.usercode.watching import Seen
 
 SOURCE = source_digest()  # now, while what is on disk is what was imported
 
-_MOST_HELD_BYTES = 32 * 2**20  # of traces and improvements, for one message
+_MAX_HELD_BYTES = 32 * 2**20  # of traces and improvements, for one message
 _STREAMED_FROM_BYTES = 2 * 2**20  # of one full trace
 
 
@@ -78,7 +78,7 @@ class _BatchRun:
                 now = time.perf_counter()
                 self._count += 1
                 self._seconds[-1] += now - self._trial_began
-                is_due = now - self._began > self._batch.seconds or self._held_bytes > _MOST_HELD_BYTES
+                is_due = now - self._began > self._batch.seconds or self._held_bytes > _MAX_HELD_BYTES
                 if is_due or (self._failures and self._job.fail_fast):
                     return
 

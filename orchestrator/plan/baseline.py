@@ -15,7 +15,7 @@ from orchestrator.plan.narrowing import matching
 from orchestrator.plan.sweep import Sweep
 
 _LISTED = 13  # labels that an error message needs, to list a few and show that there are more
-_MOST_SEARCHED = 10_000  # configurations whose whole labels are compared with the words
+_MAX_SEARCHED = 10_000  # configurations whose whole labels are compared with the words
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Baseline:
 def find_baseline(sweep: Sweep, rows: Integers, words: str) -> Baseline:
     """Return the baseline that `words` describe among these rows of a sweep: a whole label, or some of its words."""
     codes = sweep.labels.configuration_codes
-    known = _labels(sweep, rows, _MOST_SEARCHED)
+    known = _labels(sweep, rows, _MAX_SEARCHED)
     if words in known:
         return Baseline(words, known[words])
     own = _described(sweep, rows, words)

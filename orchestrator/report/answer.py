@@ -31,8 +31,8 @@ from orchestrator.store.index import Ranges
 from orchestrator.store.reader import Store
 from orchestrator.store.tables import conformed
 
-_MOST_VALUES = 10
-_MOST_LEADERS = 4
+_MAX_VALUES = 10
+_MAX_LEADERS = 4
 
 METHOD = (
     "Two things are tested: the success rates, by Fisher's exact test, and the ranks of the trials, by "
@@ -47,11 +47,11 @@ def what_was_run(store: Store, cells: Cells) -> Table:
     dim = templates[0].dim
 
     def values(of: Iterable[object]) -> str:
-        return listed(sorted(map(show, of), key=lambda text: value_order(text, dim)), _MOST_VALUES)
+        return listed(sorted(map(show, of), key=lambda text: value_order(text, dim)), _MAX_VALUES)
 
     def values_in(column: Column) -> str:
         factors, powers = column.numbers
-        if len(factors) <= _MOST_VALUES or np.isnan(factors).any():
+        if len(factors) <= _MAX_VALUES or np.isnan(factors).any():
             return values(column.values()[:-1])
         sizes = factors * float(dim) ** powers
         least, greatest = map(show, decode(column.levels.take([sizes.argmin(), sizes.argmax()])))
@@ -184,13 +184,13 @@ def _leaders_sentence(judgement: Judgement, baseline: str | None) -> str:
     order = [standing.configuration for standing in judgement.standings]
     ranked = sorted(leading.items(), key=lambda item: -len(item[1]))
     claims = []
-    for configurations, names in ranked[:_MOST_LEADERS]:
+    for configurations, names in ranked[:_MAX_LEADERS]:
         who = listed((f"“{configuration}”" for configuration in order if configuration in configurations), 4)
         where = listed(names, separator="; ") if len(names) <= 2 else f"{len(names)} of them"
         claims.append(
             f"{who} {'tie' if len(configurations) > 1 else 'leads'} on {where if ranked[1:] else 'every one'}."
         )
-    if others := sum(len(names) for _, names in ranked[_MOST_LEADERS:]):
+    if others := sum(len(names) for _, names in ranked[_MAX_LEADERS:]):
         claims.append(f"Others lead on {others}.")
     text = " ".join(claims)
     if not any(map(has_enough_trials, judgement.groups.values())):

@@ -21,18 +21,18 @@ from orchestrator.report.text import group_name
 
 Groups = dict[tuple[str, int], list[Sample]]
 
-MOST_ROWS = 48
-_MOST_APART = 4  # up to so many problems and dimensions get their own colours and intervals
+MAX_ROWS = 48
+_MAX_APART = 4  # up to so many problems and dimensions get their own colours and intervals
 
 
 def answer_figure(judgement: Judgement) -> Picture:
-    configurations = [standing.configuration for standing in judgement.standings[:MOST_ROWS]]
+    configurations = [standing.configuration for standing in judgement.standings[:MAX_ROWS]]
     targeted = {key: group for key, group in judgement.groups.items() if group[0].has_target}
     solved = any(group[0].success.any() for group in targeted.values())
     if solved:
         figure = _costs(configurations, targeted)
         covered = targeted
-        apart = len(targeted) <= _MOST_APART
+        apart = len(targeted) <= _MAX_APART
         caption = "Left: the ERT over the least on that problem" if len(targeted) > 1 else "Left: the ERT"
         if not all(sample.success.any() for group in targeted.values() for sample in group):
             caption += ", where there is a success"
@@ -55,7 +55,7 @@ def answer_figure(judgement: Judgement) -> Picture:
 
 def _costs(configurations: list[str], targeted: Groups) -> PanelFigure:
     several = len(targeted) > 1
-    apart = len(targeted) <= _MOST_APART
+    apart = len(targeted) <= _MAX_APART
     legend = [
         Line2D([], [], label=literal(group_name(key), 50), color=COLOURS[k], marker=MARKERS[k], linestyle="")
         for k, key in enumerate(targeted if several and apart else ())
@@ -138,7 +138,7 @@ def _draw(
         figure.record_points(panel, group_name(key), configurations, *values.T)
     rows = np.arange(len(configurations))
     known = np.isfinite(table)
-    if len(groups) > _MOST_APART:
+    if len(groups) > _MAX_APART:
         spread = rows + np.linspace(-0.3, 0.3, len(groups))[:, np.newaxis]
         panel.plot(table[..., 0].ravel(), spread.ravel(), ".", color=COLOURS[0], alpha=0.5, markeredgewidth=0)
         means = [

@@ -16,7 +16,7 @@ from orchestrator.report.style import PanelFigure
 from orchestrator.report.text import Table
 from orchestrator.store.files import write_atomically
 
-MOST_ROWS = 3000
+MAX_ROWS = 3000
 UNFOLDED_ROWS = 14
 
 
@@ -80,7 +80,7 @@ def write_page(page: Page, folder: Path) -> Path:
         lstrip_blocks=True,
     )
     html = templates.get_template("page.html").render(
-        page=page, images=images, most_rows=MOST_ROWS, unfolded_rows=UNFOLDED_ROWS, version=__version__
+        page=page, images=images, most_rows=MAX_ROWS, unfolded_rows=UNFOLDED_ROWS, version=__version__
     )
     write_atomically(folder / "report.html", html.encode())
     return folder / "report.html"

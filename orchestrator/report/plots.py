@@ -19,8 +19,8 @@ from orchestrator.report.style import (
     panels,
 )
 
-MOST_WITH_RATES = 5  # lines; the numbers of more would overlap
-MOST_WITH_BANDS = 10
+MAX_WITH_RATES = 5  # lines; the numbers of more would overlap
+MAX_WITH_BANDS = 10
 
 
 class Measure(NamedTuple):
@@ -70,11 +70,11 @@ def _draw_against_dim(
     if measure is SUCCESS_RATE:
         # Many lines lie on 1. Each is drawn smaller than the one under it.
         style |= {"markersize": 2.2 + 1.6 * (len(styles) - 1 - position), "markerfacecolor": "none"}
-    figure.curve(panel, configuration, dims, middle, (low, high), len(styles) <= MOST_WITH_BANDS, **style)
+    figure.curve(panel, configuration, dims, middle, (low, high), len(styles) <= MAX_WITH_BANDS, **style)
     for sample, value in zip(line, middle, strict=True):
         if measure.is_cost and 0 < sample.success_rate < 1:
             panel.plot(sample.dim, value, **style, markerfacecolor="white", markersize=3.4, zorder=3)
-            if len(styles) <= MOST_WITH_RATES:
+            if len(styles) <= MAX_WITH_RATES:
                 place: Any = {"xytext": (0, 4 if position % 2 else -8), "textcoords": "offset points"}
                 rate = f"{min(sample.success_rate, 0.99):.2f}"
                 panel.annotate(

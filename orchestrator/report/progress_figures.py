@@ -13,7 +13,7 @@ from orchestrator.analysis.curves import Curves
 from orchestrator.analysis.ecdf import targets_reached
 from orchestrator.analysis.samples import Sample, by_problem_and_dim
 from orchestrator.report.palette import Styles
-from orchestrator.report.plots import MOST_WITH_BANDS
+from orchestrator.report.plots import MAX_WITH_BANDS
 from orchestrator.report.style import (
     PanelFigure,
     count_axis,
@@ -96,7 +96,7 @@ def _draw_quartiles(
     figure: PanelFigure, panel: Axes, group: list[Sample], traced: Traced, styles: Styles, name: str
 ) -> None:
     end = shown_length(group, traced)[0]
-    has_bands = len(group) <= MOST_WITH_BANDS
+    has_bands = len(group) <= MAX_WITH_BANDS
     for position, sample in enumerate(group):
         cell = sample.cells[0].cell
         curves = traced[cell.id]
@@ -126,7 +126,7 @@ def _legend(styles: Styles) -> list[Line2D]:
 
 
 def _if_crowded(styles: Styles) -> dict[str, Any]:
-    return {"marker": ""} if len(styles) > MOST_WITH_BANDS else {}
+    return {"marker": ""} if len(styles) > MAX_WITH_BANDS else {}
 
 
 def _scale_values(axes: Sequence[Axes]) -> None:

@@ -18,14 +18,14 @@ from orchestrator.report.style import DPI, PanelFigure
 from orchestrator.report.text import inert
 
 ENDINGS = (".png", ".pdf", ".csv")
-_MOST_CORES = 4
+_MAX_CORES = 4
 
 _inherited: list[PanelFigure] = []  # in a forked child
 
 
 def saved(figures: list[PanelFigure]) -> list[dict[str, bytes]]:
     """Return each figure's files by their endings. Forked children inherit the figures, so none is pickled."""
-    cores = min(len(os.sched_getaffinity(0)), len(figures), _MOST_CORES) if sys.platform == "linux" else 1
+    cores = min(len(os.sched_getaffinity(0)), len(figures), _MAX_CORES) if sys.platform == "linux" else 1
     if cores > 1:
         with (
             contextlib.suppress(OSError, NotImplementedError),  # no room for a process, or no semaphores

@@ -21,8 +21,8 @@ from orchestrator.report.page import PageItem, Picture, Section
 from orchestrator.report.palette import COLOURS, MARKERS
 from orchestrator.report.style import PanelFigure, label_logarithmically, literal, log_axis, panels
 
-MOST_MAPS = 6
-MOST_PANELS = 24
+MAX_MAPS = 6
+MAX_PANELS = 24
 
 
 def sensitivity_section(findings: Sensitivity) -> Section:
@@ -145,7 +145,7 @@ def _curves_figure(design: Design, curves: tuple[Curve, ...]) -> PanelFigure:
 
 
 def _maps_figure(design: Design, ranked: list[Factor]) -> PanelFigure:
-    pairs = list(itertools.combinations(ranked[:4], 2))[:MOST_MAPS]
+    pairs = list(itertools.combinations(ranked[:4], 2))[:MAX_MAPS]
     titles = [f"{rows.name} and {columns.name}" for rows, columns in pairs]
     figure, axes = panels(
         titles,
@@ -190,7 +190,7 @@ def _maps_figure(design: Design, ranked: list[Factor]) -> PanelFigure:
 
 
 def _by_problem_figure(design: Design, factor: Factor) -> PanelFigure:
-    problems = list(dict.fromkeys(problem for problem, _ in design.blocks))[:MOST_PANELS]
+    problems = list(dict.fromkeys(problem for problem, _ in design.blocks))[:MAX_PANELS]
     dims = sorted({dim for _, dim in design.blocks})
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(dims)))
     styles: Any = {

@@ -13,7 +13,7 @@ from orchestrator.analysis.sensitivity.tuning import BestSetting, Curve, MeanInt
 from orchestrator.plan.column import show
 from orchestrator.report.text import Table, counted, number, share
 
-MOST_LISTED = 50_000  # settings that are as good as the best
+MAX_LISTED = 50_000  # settings that are as good as the best
 
 _ON_MARGINAL_OPTIMA = (
     "The table gives marginal optima: each factor's best values, averaged over all values of the others. "
@@ -212,7 +212,7 @@ def _choice_json(choice: BestSetting) -> dict[str, Any]:
         "setting": choice.setting,
         "score": _estimate_json(choice.design, choice.score),
         "success_rate": choice.success_rate if choice.design.is_cost else None,
-        "as_good": choice.design.settings.take(choice.as_good[:MOST_LISTED]),
+        "as_good": choice.design.settings.take(choice.as_good[:MAX_LISTED]),
         "as_good_count": len(choice.as_good),
         "default_against_best": _estimate_json(choice.design, choice.default_behind),
     }

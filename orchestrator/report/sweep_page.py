@@ -12,7 +12,7 @@ from orchestrator.analysis.ecdf import targets_reached
 from orchestrator.analysis.judgement import Judgement, judge
 from orchestrator.analysis.results import SweepResults, read_results
 from orchestrator.analysis.samples import Sample, by_problem_and_dim, samples_of
-from orchestrator.analysis.shortlist import MOST_CONFIGURATIONS, shortlist
+from orchestrator.analysis.shortlist import MAX_CONFIGURATIONS, shortlist
 from orchestrator.grouping import first_rows
 from orchestrator.plan.baseline import find_baseline
 from orchestrator.plan.cells import Cells
@@ -20,7 +20,7 @@ from orchestrator.plan.labels import Labels, listed
 from orchestrator.plan.narrowing import narrowed
 from orchestrator.plan.sweep import Sweep
 from orchestrator.report import answer, plots, progress_figures
-from orchestrator.report.answer_figure import MOST_ROWS, answer_figure
+from orchestrator.report.answer_figure import MAX_ROWS, answer_figure
 from orchestrator.report.page import Page, PageItem, Picture, Section
 from orchestrator.report.palette import Styles, styles_of
 from orchestrator.report.progress_figures import Traced, shown_length
@@ -28,9 +28,9 @@ from orchestrator.report.sensitivity_section import sensitivity_section
 from orchestrator.report.text import Table, cell_table, counted, group_name, interval, number, share
 from orchestrator.store.reader import Store
 
-MOST_PANELS = 24
+MAX_PANELS = 24
 _BEST_DRAWN = 8
-MOST_TRACED = 2  # problems and dimensions with a figure of the traces
+MAX_TRACED = 2  # problems and dimensions with a figure of the traces
 BUDGETS_PER_DIMENSION = (10, 30, 100, 300, 1_000, 3_000, 10_000)
 
 
@@ -107,7 +107,7 @@ def _samples_to_draw(
 ) -> tuple[list[Sample], Styles]:
     """Return the samples that get curves, and their styles."""
     shown = [standing.configuration for standing in judgement.standings]
-    if judgement.field_size > MOST_ROWS:
+    if judgement.field_size > MAX_ROWS:
         warnings.append(
             f"Of {judgement.field_size:,} configurations, curves are drawn for the {_BEST_DRAWN} that rank best. "
             "--only picks others."
@@ -117,7 +117,7 @@ def _samples_to_draw(
     # Colours are those of MLflow, unless there are so many that the few drawn could not be told apart.
     firsts = first_rows(sweep.labels.configuration_codes)
     among = (
-        sweep.cells.take(firsts) if len(firsts) <= MOST_CONFIGURATIONS else [s.cells[0].cell for s in drawn]
+        sweep.cells.take(firsts) if len(firsts) <= MAX_CONFIGURATIONS else [s.cells[0].cell for s in drawn]
     )
     return drawn, {
         label: series_style
@@ -130,9 +130,9 @@ def _for_panels(samples: list[Sample]) -> tuple[list[Sample], str]:
     """Return as many samples as can have a panel, the greatest dimensions first, and a remark if that is not all."""
     groups = list(by_problem_and_dim(samples))
     dims = sorted({dim for _, dim in groups}, reverse=True)
-    while len(dims) > 1 and sum(dim in dims for _, dim in groups) > MOST_PANELS:
+    while len(dims) > 1 and sum(dim in dims for _, dim in groups) > MAX_PANELS:
         dims.pop()
-    kept = [group for group in groups if group[1] in dims][:MOST_PANELS]
+    kept = [group for group in groups if group[1] in dims][:MAX_PANELS]
     remark = (
         f" Shown are {len(kept)} of {len(groups)} problems and dimensions; --only picks others."
         if len(kept) < len(groups)
@@ -160,16 +160,16 @@ def _verdicts(judgement: Judgement) -> Section:
 
 def _scaling(samples: list[Sample], styles: Styles) -> Section:
     problems = [problem for problem, _ in by_problem_and_dim(samples)]
-    scaled = list(dict.fromkeys(problem for problem in problems if problems.count(problem) > 1))[:MOST_PANELS]
+    scaled = list(dict.fromkeys(problem for problem in problems if problems.count(problem) > 1))[:MAX_PANELS]
     solved = {sample.problem for sample in samples if sample.success.any()}
-    has_bands = len(styles) <= plots.MOST_WITH_BANDS and any(len(sample.success) > 1 for sample in samples)
+    has_bands = len(styles) <= plots.MAX_WITH_BANDS and any(len(sample.success) > 1 for sample in samples)
     blocks: list[PageItem] = []
     if shown := [sample for sample in samples if sample.problem in scaled and sample.problem in solved]:
         caption = "ERT, with its 95% interval." if has_bands else "ERT."
         if any(0 < sample.success_rate < 1 for sample in shown):
             caption += " A marker is open where some trials missed"
             caption += (
-                ", and has the success rate beside it." if len(styles) <= plots.MOST_WITH_RATES else "."
+                ", and has the success rate beside it." if len(styles) <= plots.MAX_WITH_RATES else "."
             )
         if not all(sample.success.any() for sample in shown):
             caption += " Without a success there is no point."
@@ -206,21 +206,21 @@ def _convergence(store: Store, samples: list[Sample], styles: Styles) -> Section
         by_problem_and_dim(shown).items(),
         key=lambda item: (not any(s.median_violation for s in item[1]), -item[0][1]),
     )
-    for position, (key, group) in enumerate(groups[:MOST_TRACED], 1):
+    for position, (key, group) in enumerate(groups[:MAX_TRACED], 1):
         if figure := progress_figures.state_traces(group, traced, styles):
             caption = (
                 f"The traces on {group_name(key)}. Distances and standard deviations are root mean squares over the "
                 f"variables of a kind; zero is off the scale. {_curves_caption(group, traced)}"
             )
             blocks.append(Picture(f"traces-{position}", figure, caption))
-    if groups[MOST_TRACED:]:
+    if groups[MAX_TRACED:]:
         blocks.append("For the traces on another problem or dimension, narrow the page with --only.")
     return Section("Convergence", blocks)
 
 
 def _curves_caption(samples: list[Sample], traced: Traced) -> str:
     groups = by_problem_and_dim(samples).values()
-    has_bands = any(len(group) <= plots.MOST_WITH_BANDS for group in groups)
+    has_bands = any(len(group) <= plots.MAX_WITH_BANDS for group in groups)
     drawn = "Lines are medians, and bands quartiles" if has_bands else "Lines are medians"
     caption = f"{drawn}; a trial that has ended keeps its last value."
     if any(shown_length(group, traced)[1] for group in groups):

@@ -14,7 +14,7 @@ from orchestrator.plan.column import show
 from orchestrator.report.palette import COLOURS
 from orchestrator.report.style import PanelFigure, count_axis, literal, panels, power_of_ten, spans_decades
 
-_MOST_LINES = 200
+_MAX_LINES = 200
 _KINDS = {"r": ("a real variable", COLOURS[0]), "d": ("a discrete variable", COLOURS[1])}
 
 
@@ -72,8 +72,8 @@ def draw_trace(
     contents = {
         name: values[:, np.newaxis],
         "step size σ": trace.scalar("sigma")[:, np.newaxis],
-        "distance |mⱼ − xⱼ*|": trace.distance[:, :_MOST_LINES],
-        "standard deviation σ Aⱼ √Cⱼⱼ": trace.std[:, :_MOST_LINES],
+        "distance |mⱼ − xⱼ*|": trace.distance[:, :_MAX_LINES],
+        "standard deviation σ Aⱼ √Cⱼⱼ": trace.std[:, :_MAX_LINES],
     }
     for panel, (title, lines) in zip(axes, contents.items(), strict=True):
         panel.set(title=title, xlabel="evaluations", xlim=(0, max(trace.evaluations[-1], 1)))

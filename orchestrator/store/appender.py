@@ -24,7 +24,7 @@ _BUSY_SHARE = 0.1  # of the time so far, spent merging
 _MAX_THRESHOLD_WHEN_BUSY_BYTES = 2**19
 MERGE_AT = 64  # small parts
 MERGE_AT_THE_END = 8
-_MOST_IN_A_SUBFOLDER = 1000
+_MAX_IN_A_SUBFOLDER = 1000
 
 
 class Appender:
@@ -89,7 +89,7 @@ class Appender:
             began = time.monotonic()
             self._compact()
             self._seconds_merging += time.monotonic() - began
-        if len(self._large) >= _MOST_IN_A_SUBFOLDER:
+        if len(self._large) >= _MAX_IN_A_SUBFOLDER:
             self._large = []
 
     def _compact(self) -> None:

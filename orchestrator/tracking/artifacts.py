@@ -20,7 +20,7 @@ from orchestrator.store.folder import Dataset
 from orchestrator.store.index import Ranges
 from orchestrator.store.reader import Store
 
-LEAST_LINKED_BYTES = LARGE_BYTES  # a smaller part is copied, since compaction will replace it
+MIN_LINKED_BYTES = LARGE_BYTES  # a smaller part is copied, since compaction will replace it
 _STRETCHES_AT_A_TIME = 16  # each is at most a batch
 
 _drawing = threading.Lock()  # Matplotlib's fonts are shared
@@ -80,7 +80,7 @@ def _stretches(store: Store, dataset: Dataset, wanted: Ranges) -> list[tuple[ran
 
     def is_large(path: Path) -> bool:
         with contextlib.suppress(FileNotFoundError):
-            return path.stat().st_size >= LEAST_LINKED_BYTES
+            return path.stat().st_size >= MIN_LINKED_BYTES
         return False
 
     return [

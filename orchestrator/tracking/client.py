@@ -45,8 +45,8 @@ _CLIENT_SETTINGS = {
     "MLFLOW_ENABLE_ASYNC_LOGGING": "false",
 }
 # MLflow's limits for one request.
-_MOST_ENTRIES = 1000
-_MOST_PARAMS = 100
+_MAX_ENTRIES = 1000
+_MAX_PARAMS = 100
 # A listed run comes with all its latest metrics, and a trial's has hundreds.
 _CELLS_A_PAGE = 200
 _RUNS_A_PAGE = 40
@@ -223,14 +223,14 @@ class ApiClient(Client):
         ]
         with self._request():
             while params or metrics or tags:
-                batch = {"params": params[:_MOST_PARAMS]}
-                batch["metrics"] = metrics[: _MOST_ENTRIES - len(batch["params"])]
-                params = params[_MOST_PARAMS:]
+                batch = {"params": params[:_MAX_PARAMS]}
+                batch["metrics"] = metrics[: _MAX_ENTRIES - len(batch["params"])]
+                params = params[_MAX_PARAMS:]
                 metrics = metrics[len(batch["metrics"]) :]
                 room = (
                     0
                     if params or metrics
-                    else min(_MOST_ENTRIES - sum(map(len, batch.values())), _MOST_PARAMS)
+                    else min(_MAX_ENTRIES - sum(map(len, batch.values())), _MAX_PARAMS)
                 )
                 batch["tags"] = tags[:room]
                 tags = tags[room:]

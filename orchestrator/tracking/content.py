@@ -25,8 +25,8 @@ from orchestrator.tracking.runs import Metrics
 
 # A metric point costs tens of evaluations' time, so metrics are a view and Parquet has the rest.
 POINTS_FOR_A_VARIABLE = 40  # up to N = 20
-_LEAST_POINTS = 5
-_MOST_VARIABLES = 200
+_MIN_POINTS = 5
+_MAX_VARIABLES = 200
 LONGEST_PARAM = 6000
 # The series that hold the logarithm of a median trace.
 LOGARITHMS = {name: f"log10_trace/{name}" for name in ("f_mean", "std_real", "std_discrete", "distance_real")}
@@ -167,8 +167,8 @@ def stored_trial_series(store: Store, cell: Cell, trial: int) -> Metrics:
 def trial_series(cell: Cell, trace: Trace, denser: bool = False) -> Metrics:
     steps = trace.evaluations
     rows = np.flatnonzero(on_grid(steps, steps[-1], *((8, 4) if denser else (6, 2))))
-    variables = min(trace.std.shape[1], _MOST_VARIABLES)
-    points = max(POINTS_FOR_A_VARIABLE * min(20 / variables, 1) ** 2, _LEAST_POINTS) * (
+    variables = min(trace.std.shape[1], _MAX_VARIABLES)
+    points = max(POINTS_FOR_A_VARIABLE * min(20 / variables, 1) ** 2, _MIN_POINTS) * (
         DENSER if denser else 1
     )
     even = np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], int(points))))
@@ -195,7 +195,7 @@ def _trial_series(cell: Cell, trace: Trace, rows: Integers, variables_rows: Inte
     variables = {
         f"{name}/{j}": values
         for name, block in (("distance", sparse.distance), ("std", sparse.std))
-        for j, values in enumerate(block.T[:_MOST_VARIABLES])
+        for j, values in enumerate(block.T[:_MAX_VARIABLES])
     }
     return {**finite_series(view.evaluations, scalars), **finite_series(sparse.evaluations, variables)}
 

@@ -17,8 +17,8 @@ FINDINGS = "marginlab.findings"  # its first sentences
 PAGE = "marginlab.page."  # with a summary's name: the id of its run
 
 _WRITTEN = "marginlab.description"  # the digest of what we last wrote, to tell it from a user's own text
-_MOST_FACTORS = 3
-_MOST_PAGES = 6
+_MAX_FACTORS = 3
+_MAX_PAGES = 6
 _LONGEST_NAME = 80
 
 
@@ -29,7 +29,7 @@ def findings(sweep: Sweep, overview: Overview, why: str | None) -> str:
         shares = [f"**{_text(name)}** ({total:.2f})" for name, (_, total) in overview.shares.items()]
         link = f"; [see why]({why})" if why else ""
         sentence = (
-            f"What matters most, by total share of variance: {', '.join(shares[:_MOST_FACTORS])}{link}."
+            f"What matters most, by total share of variance: {', '.join(shares[:_MAX_FACTORS])}{link}."
         )
         # Only the first line shows at once, and of many settings the best one says the least.
         sentences.insert(0 if overview.configurations > len(overview.standings) else 1, sentence)
@@ -67,7 +67,7 @@ def description_tags(tags: Mapping[str, str | None], experiment_id: str, mark: s
         f"[{_text(tag.removeprefix(PAGE).capitalize())}](#/experiments/{experiment_id}/runs/{run}/artifacts/report.html)"
         for tag, run in sorted(tags.items(), key=lambda item: (" " in item[0], item[0]))
         if tag.startswith(PAGE)
-    ][:_MOST_PAGES]
+    ][:_MAX_PAGES]
     hint = [] if pages else ["`marginlab report` adds a link to the report here."]
     note = " · ".join(filter(None, [*pages, tags.get(FINDINGS), *hint])) + "\n\nViews: "
     for position, view in enumerate(views_in(tags, mark)):

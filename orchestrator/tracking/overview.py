@@ -29,7 +29,7 @@ from orchestrator.tracking.views import GROUP, ORDER, key_of
 
 KINDS = ("variant", "level")
 RANKING = "Overview"  # the name of the view of the configurations
-MOST_PROBLEMS = 48  # with metrics of their own in a configuration's run
+MAX_PROBLEMS = 48  # with metrics of their own in a configuration's run
 
 _BEST_OF_MANY = 16  # configurations that get runs, if there are too many for all
 
@@ -55,7 +55,7 @@ class Overview:
         if not len(samples.group):
             return cls(results, samples, np.empty(0), [], [], 0, [], {})
         rows = np.flatnonzero(samples.of_cell >= 0)
-        firsts = sweep.cells.take(rows[first_rows(samples.group[samples.of_cell[rows]])][:MOST_PROBLEMS])
+        firsts = sweep.cells.take(rows[first_rows(samples.group[samples.of_cell[rows]])][:MAX_PROBLEMS])
         problems = [f"{sweep.labels.problem(cell)}, N = {cell.dim}" for cell in firsts]
         places = places_of(samples.group, samples.configuration, samples.merits)
         chosen = places.order

@@ -17,7 +17,7 @@ from orchestrator.tracking.views import GROUP, ORDER, key_of
 RUNS_IN_A_PAGE = 100  # that the UI loads at first
 
 _VISIBLE_CHARACTERS = 16  # of a run's name, in the list beside the charts
-_MOST_ABBREVIATED = 48  # configurations; a few characters cannot tell more apart
+_MAX_ABBREVIATED = 48  # configurations; a few characters cannot tell more apart
 
 
 class Presentation:
@@ -66,7 +66,7 @@ class Presentation:
         return prefix + self._labels.cell(cell)
 
     def _prefixes_for(self, cells: list[Cell]) -> dict[str, str]:
-        if len(cells) > _MOST_ABBREVIATED:
+        if len(cells) > _MAX_ABBREVIATED:
             return {}
         configurations = list(map(self._labels.configuration, cells))
         starts = prefixes(configurations, [self._labels.cell(cell) for cell in cells])

@@ -11,7 +11,7 @@ from orchestrator.spelling import argument
 log = logging.getLogger(__name__)
 
 PAUSES = (0.25, 0.5, 1.0, 2.0)  # seconds between the tries of one request, unless the server says
-MOST_ASKED_SECONDS = 900.0  # the longest total wait for one request, where the server asks for pauses
+MAX_ASKED_SECONDS = 900.0  # the longest total wait for one request, where the server asks for pauses
 _WARNING_SECONDS = 5.0
 
 _NOT_TAKEN = {408, 429}  # so even a request that must not arrive twice can be sent again
@@ -39,7 +39,7 @@ def with_retries(send: Callable[..., Any]) -> Callable[..., Any]:
     def request(method: str, url: str, *_: Any, **options: Any) -> Any:
         repeatable = not url.endswith("/runs/create")
         pauses = iter(PAUSES)
-        allowance = MOST_ASKED_SECONDS
+        allowance = MAX_ASKED_SECONDS
         options |= {"respect_retry_after_header": False, "retry_on_retry_after": False}
         while True:
             response = send(method, url, 0, 0, 0, (), False, **options)

@@ -17,7 +17,7 @@ from orchestrator.plan.cells import Cells
 from orchestrator.plan.sweep import Sweep
 from orchestrator.report.text import counted
 
-MOST_CELL_RUNS = 50_000  # in a larger sweep only notable cells get runs,
+MAX_CELL_RUNS = 50_000  # in a larger sweep only notable cells get runs,
 NOTABLE_CELLS = 200  # and so many of them
 SMALL_SWEEP = 100  # trials
 LONG_TRIAL_SECONDS = 30.0
@@ -88,7 +88,7 @@ class Policy:
         cells = len(sweep.cells)
         least = Detail.FULL if cells <= budget.full_cells else Detail.THINNED
         # The runs of trials need those of their cells.
-        if cells > MOST_CELL_RUNS and sweep.trial_runs in ("auto", 0):
+        if cells > MAX_CELL_RUNS and sweep.trial_runs in ("auto", 0):
             least = Detail.NONE
             cells = NOTABLE_CELLS
         return cls(least, max(budget.points // (_SERIES_OF_A_CELL * cells), 1), budget.featured_cells)

@@ -72,7 +72,7 @@ class SweepSync:
             current = set(id_texts(sweep.cells.ids[self._presentation.rows]))
             self.reconciler.retire(self.reconciler.runs.keys() - current, _RETIRED)
         known = {view.key for view in views.views_in(self.reconciler.experiment_tags, owner.mark)}
-        names = list(self._presentation.groups)[: views.MOST_VIEWS // 2]
+        names = list(self._presentation.groups)[: views.MAX_VIEWS // 2]
         self._has_views = known.issuperset(views.key_of(owner.mark, name) for name in names)
 
     def sync_overview(self) -> Integers:

@@ -16,11 +16,11 @@ from orchestrator.tracking.cell_runs import DETAIL
 from orchestrator.tracking.charts import Axis
 from orchestrator.tracking.overview import RANKING, Overview, problem_keys
 from orchestrator.tracking.presentation import RUNS_IN_A_PAGE, Presentation
-from orchestrator.tracking.views import MOST_VIEWS, ChartSection, View, key_of
+from orchestrator.tracking.views import MAX_VIEWS, ChartSection, View, key_of
 
 SETTINGS = "Settings on "  # the start of such a view's name
 
-_MOST_CHARTED = 24  # problems or settings with charts of their own, so that a view fits in its tag
+_MAX_CHARTED = 24  # problems or settings with charts of their own, so that a view fits in its tag
 _FINAL_SIGMA = content.LOGARITHMS["sigma"]  # a chart of single values takes a series' last
 _STALLED = 3  # times the typical length of a cell's curves
 
@@ -56,7 +56,7 @@ class SweepViews:
 
     def all(self) -> list[View]:
         """Return the views in the order of the menu. The first is the one that the printed link opens."""
-        groups = list(self._presentation.groups.items())[:MOST_VIEWS]
+        groups = list(self._presentation.groups.items())[:MAX_VIEWS]
         problems = [self._problem(name, rows) for name, rows in groups]
         settings = [view for name, rows in groups for view in self._settings(name, rows)]
         ranking = list(self._ranking())
@@ -87,7 +87,7 @@ class SweepViews:
             charts.line("targets_reached", "share of targets reached", log_x=True),
             charts.line("trials_solved", "share of trials solved", log_x=True),
         ]
-        keys = problem_keys(overview.problems)[:_MOST_CHARTED]
+        keys = problem_keys(overview.problems)[:_MAX_CHARTED]
         each = [f"{key} {'ert_ratio' if is_solved[group] else 'place'}" for group, key in enumerate(keys)]
         height = max(16 * len(overview.standings) + 170, 320)
         sections = [
@@ -171,7 +171,7 @@ class SweepViews:
         axes: dict[str, Axis] = {}
         for name in names:
             column = cells.setting(name)
-            if len(np.unique(column.codes[column.codes >= 0])) > 1 and len(axes) < _MOST_CHARTED:
+            if len(np.unique(column.codes[column.codes >= 0])) > 1 and len(axes) < _MAX_CHARTED:
                 powers = np.unique(column.numbers.powers)
                 if len(powers) == 1 and not np.isnan(powers[0]):
                     axes[name] = Axis(
@@ -191,7 +191,7 @@ class SweepViews:
         templates = (cells.templates[code] for code in np.unique(cells.template))
         has_success_rate = any("p_target" in cell.options or cell.optimizer == "auto" for cell in templates)
         own = self._store.own_traces(cells) if self._overview else ()
-        return [*(["p_succ"] if has_success_rate else []), *own[:_MOST_CHARTED]]
+        return [*(["p_succ"] if has_success_rate else []), *own[:_MAX_CHARTED]]
 
     def _is_constrained(self, rows: Integers) -> bool:
         if not self._overview:

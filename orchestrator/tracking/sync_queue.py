@@ -33,7 +33,7 @@ RETRY_SECONDS = 2.0
 ATTEMPTS = 4  # in a row, once no more trials are coming
 
 _FAULTS = (TrackingError, InputError, OSError)
-_MOST_FAULTS_NAMED = 5
+_MAX_FAULTS_NAMED = 5
 _OVERVIEW = -1  # in place of a cell's row
 
 Key = tuple[str, int]  # a sweep's name and a cell's row
@@ -114,7 +114,7 @@ class SyncQueue:
         while go_on() and self._failures[None] < ATTEMPTS and self.send_some():
             report(len(self._ready))
         fault = self.close()
-        permanent = itertools.islice(self._permanent_faults, _MOST_FAULTS_NAMED)
+        permanent = itertools.islice(self._permanent_faults, _MAX_FAULTS_NAMED)
         return "; ".join(filter(None, [*permanent, self._last_fault if self._ready else fault])) or None
 
     def close(self) -> str | None:

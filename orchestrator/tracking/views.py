@@ -14,7 +14,7 @@ from orchestrator.tracking.charts import Chart
 GROUP = "marginlab.view"  # the tag that says which views show a run
 ORDER = "marginlab.order"
 TAG_PREFIX = "mlflow.sharedViewState."
-MOST_VIEWS = 200
+MAX_VIEWS = 200
 
 _COMPRESSED = "deflate;"
 # The UI's own sections, which a view shows collapsed.
@@ -80,7 +80,7 @@ def tags_of(views: Sequence[View], created: int, has_menu: bool) -> dict[str, st
     dates.
     """
     tags = {}
-    for position, view in enumerate(views[:MOST_VIEWS]):
+    for position, view in enumerate(views[:MAX_VIEWS]):
         state = _state(view) | {"marginlab": [position, view.name[:250]]}
         # A tag holds only 5,000 characters on some servers.
         text = _COMPRESSED + base64.b64encode(zlib.compress(json.dumps(state).encode())).decode()

@@ -18,7 +18,7 @@ from orchestrator.usercode.contents import is_installed
 from orchestrator.usercode.fingerprint import Fingerprint
 from orchestrator.usercode.sources import Code
 
-_MOST_SEARCHED = 10_000  # objects
+_MAX_SEARCHED = 10_000  # objects
 
 
 def name_of(thing: Any, fallback: str) -> str:
@@ -55,7 +55,7 @@ def _path_to_unpicklable(thing: Any, name: str) -> str | None:
     met = {id(thing): thing}
     path = None
     parts = deque(_parts(thing, name))
-    while parts and len(met) < _MOST_SEARCHED:
+    while parts and len(met) < _MAX_SEARCHED:
         expression, part = parts.popleft()
         if id(part) not in met:
             met[id(part)] = part

@@ -19,7 +19,7 @@ from pathlib import Path, PurePath, PurePosixPath
 from optimizer.errors import InputError
 from orchestrator.usercode.contents import OUR_PACKAGES, ast_digest, short_hash
 
-MOST_BYTES = 20_000_000
+MAX_BYTES = 20_000_000
 
 # Libraries read these in C, where no hook sees it.
 _DATA_SUFFIXES = (".arrow", ".csv", ".duckdb", ".feather", ".h5", ".hdf5", ".nc", ".onnx", ".parquet", ".tsv")
@@ -128,8 +128,8 @@ def _gather(root: Path, main: str) -> Code:
             )
             if not foreign and (found := _path_of(root, module)):
                 pending.append(found)
-    if sum(map(len, sources.values())) > MOST_BYTES:
-        raise InputError(f"{main} and its helpers pass the limit of {MOST_BYTES:,} bytes")
+    if sum(map(len, sources.values())) > MAX_BYTES:
+        raise InputError(f"{main} and its helpers pass the limit of {MAX_BYTES:,} bytes")
     return Code(str(root), main, sources)
 
 

@@ -81,14 +81,14 @@ def test_without_a_feasible_point_the_least_violating_one_is_no_success(case):
 
 
 def test_known_constraints_that_nothing_meets_end_the_run(ours, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_CHECKS", 500)
+    monkeypatch.setattr(search, "_MAX_CHECKS", 500)
     result = ours.run(pytest.fail, constraints=lambda x: [1 + sphere(x)])
     assert (result.stop_reason, result.evaluations, result.feasible) == ("infeasible", 0, False)
     assert sphere(result.x) < 0.1
 
 
 def test_an_earlier_point_that_breaks_a_known_constraint_changes_nothing(ours, monkeypatch):
-    monkeypatch.setattr(search, "_MOST_CHECKS", 500)
+    monkeypatch.setattr(search, "_MAX_CHECKS", 500)
     known = [(np.zeros(len(ours.space)), 0.0)]
     result = ours.run(sphere, 40, constraints=at_least_three, known=known)
     assert result.feasible and result.evaluations == 40

@@ -20,7 +20,7 @@ from optimizer.auto.stages import sqp
 from optimizer.auto.stages.base import Handover
 from optimizer.auto.stages.coordinate_mutation import PATIENCE, CoordinateMutation
 from optimizer.auto.stages.ipop import Ipop
-from optimizer.auto.stages.one_plus_one import MOST_BLOCKED, SETTLING, OnePlusOne
+from optimizer.auto.stages.one_plus_one import MAX_BLOCKED, SETTLING, OnePlusOne
 from optimizer.auto.stages.quasi_newton import QuasiNewton
 from optimizer.auto.stages.sqp import noise_level, trust_region
 from optimizer.auto.stages.sqp.linearization import Frame
@@ -28,7 +28,7 @@ from optimizer.auto.stages.surrogate.model import Model
 from optimizer.catalog import AUTO
 from optimizer.engine.random import seeded
 
-LEAST_SQUARES = [name for name in FAMILIES if name.startswith("least-squares/")]
+MIN_SQUARES = [name for name in FAMILIES if name.startswith("least-squares/")]
 
 
 def setting_of(variables, **options):
@@ -116,7 +116,7 @@ def test_a_large_budget_solves_every_least_squares_problem_early():
         assert result.success and result.f > problem.f_optimum - 1e-7, name
         return result.evaluations / len(problem.space)
 
-    assert np.median([cost_per_variable(name) for name in LEAST_SQUARES]) < 50
+    assert np.median([cost_per_variable(name) for name in MIN_SQUARES]) < 50
 
 
 def test_the_one_plus_one_pauses_once_its_integers_have_settled_and_ends_once_polished():
@@ -215,7 +215,7 @@ def test_a_one_plus_one_that_keeps_breaking_a_constraint_makes_way_for_a_populat
 
     next(stage for stage in stages_of(search, objective, 2000) if stage is Ipop)
     relay = relay_of(search._run.state)
-    assert relay.stages[OnePlusOne]._blocked == MOST_BLOCKED * 4 <= sum(broken)
+    assert relay.stages[OnePlusOne]._blocked == MAX_BLOCKED * 4 <= sum(broken)
     assert relay.stage.handover.is_nonsmooth
 
 

@@ -29,7 +29,7 @@ impossible = Problem(sum, [Integer(0, 3)] * 2, f_optimum=0, constraints=lambda x
 
 @pytest.fixture
 def swept(here, monkeypatch):
-    monkeypatch.setattr("optimizer.driver.search._MOST_CHECKS", 300)
+    monkeypatch.setattr("optimizer.driver.search._MAX_CHECKS", 300)
     (here / "mine.py").write_text(PROBLEMS)
 
     def run(**flags):

@@ -301,7 +301,7 @@ def test_a_long_trial_is_checked_by_its_start(here, our_source_changes, monkeypa
     flags = OURS | {"optimizer": ["elitist-cmawm"]}
     first = run(**flags)
     our_source_changes()
-    for limit in ("LONGEST_SECONDS", "LEAST_SECONDS"):
+    for limit in ("LONGEST_SECONDS", "MIN_SECONDS"):
         monkeypatch.setattr(spot_check, limit, 1e-9)
     with mock.patch.object(Trial, "finish", autospec=True, side_effect=Trial.finish) as finish:
         assert is_kept(first, run(**flags))

@@ -149,7 +149,7 @@ def test_a_shortlist_keeps_the_ranks_and_verdicts_of_the_whole_field(tmp_path, m
         return page, next(block for block in page.blocks if getattr(block, "name", "") == "ranking").rows
 
     _, whole = ranking()
-    monkeypatch.setattr(shortlist, "MOST_CONFIGURATIONS", 10)
+    monkeypatch.setattr(shortlist, "MAX_CONFIGURATIONS", 10)
     monkeypatch.setattr(shortlist, "BEST_KEPT", 5)
     page, short = ranking()
     assert 5 <= len(short) <= 7 and [row[:7] for row in short[:5]] == [row[:7] for row in whole[:5]]

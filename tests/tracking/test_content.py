@@ -120,7 +120,7 @@ def test_a_variant_has_one_colour_and_rows_and_colours_follow_the_values():
 
 
 def test_large_traces_are_links_and_no_second_copy(monkeypatch):
-    monkeypatch.setattr(artifacts, "LEAST_LINKED_BYTES", 1000)
+    monkeypatch.setattr(artifacts, "MIN_LINKED_BYTES", 1000)
     tracked = synced(sweep_of(), part_size=2)
     assert min(path.stat().st_nlink for path in OUT.glob("traces/*/*.parquet")) == 2
     downloaded = pd.read_parquet(tracked.download(tracked.runs("cell")[0], "traces.parquet"))

@@ -80,7 +80,7 @@ def test_artifacts_are_served_from_the_store_also_after_a_move(here, monkeypatch
 
 
 def test_past_the_limit_only_notable_cells_get_runs_until_more_are_asked_for(monkeypatch):
-    monkeypatch.setattr(selection, "MOST_CELL_RUNS", 8)
+    monkeypatch.setattr(selection, "MAX_CELL_RUNS", 8)
     monkeypatch.setattr(selection, "NOTABLE_CELLS", 5)
     sweep, tracked = synced()
     shown = by_alpha(tracked).keys()

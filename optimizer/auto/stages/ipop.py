@@ -33,7 +33,7 @@ from optimizer.engine.ranking import INFEASIBLE, Evaluation
 from optimizer.options import Options
 from optimizer.spaces.domain import Domain, restart_box
 
-MOST_DOUBLINGS = 4  # and then the population starts small again
+MAX_DOUBLINGS = 4  # and then the population starts small again
 # Mirrored pairs bias the step size downwards (Auger, Brockhoff and Hansen, GECCO 2011). That converges
 # faster, but too early on step functions. So on a continuous problem, which has no margin to hold the step
 # size up, the population with this many doublings is not mirrored.
@@ -207,7 +207,7 @@ def _begin(domain: Domain, spread: Floats, options: Options, is_endless: bool) -
     discrete = domain.dim - domain.n_continuous
     # With few variables, a large population would only draw the same lattice points again.
     doublings = (
-        MOST_DOUBLINGS if size > 5 or is_endless else min(max(1 + domain.n_continuous, 2), MOST_DOUBLINGS)
+        MAX_DOUBLINGS if size > 5 or is_endless else min(max(1 + domain.n_continuous, 2), MAX_DOUBLINGS)
     )
     rates, weights = _strategy_parameters(max(n, 1), size, doublings)
     most = weights.shape[1]

@@ -27,17 +27,17 @@ from optimizer.engine.protocol import Setting
 from optimizer.engine.ranking import INFEASIBLE, Evaluation
 
 REPEATS_SHARE = 0.1  # evaluations of the mean, as a share of a generation
-# The least ratio h/s is min(∛(RATIO_SCALE · continuous variables² / evaluations), MOST_RATIO).
+# The least ratio h/s is min(∛(RATIO_SCALE · continuous variables² / evaluations), MAX_RATIO).
 RATIO_SCALE = 50.0
-MOST_RATIO = 1.5
+MAX_RATIO = 1.5
 SMOOTHING = 0.3  # the rate of the moving averages of h and s
 GAIN = 0.15  # the largest correction of log σ in a generation
-# The population doubles unless the median value falls by `LEAST_FALL` interquartile ranges within `WINDOW` generations.
+# The population doubles unless the median value falls by `MIN_FALL` interquartile ranges within `WINDOW` generations.
 WINDOW = 16
-LEAST_FALL = 0.5
+MIN_FALL = 0.5
 LEVEL = 1.0  # generations are averaged if their medians are within so many interquartile ranges of the latest
 WIDER = 3.0  # the initial steps, as a multiple of the surrogate's
-_MOST_KEPT = 2000  # generations
+_MAX_KEPT = 2000  # generations
 
 
 class _Generation(NamedTuple):
@@ -83,7 +83,7 @@ class NoisyPopulation(Ipop):
         values = self._state.values[:size]
         low, median, high = np.sort(values)[[size // 4, size // 2, size * 3 // 4]].tolist()
         self._generations.append(_Generation(self.mean, size, median, high - low))
-        del self._generations[:-_MOST_KEPT]
+        del self._generations[:-_MAX_KEPT]
         if self.domain.n_continuous:
             is_alike = (self._state.points[:size] == centre)[:, self.domain.n_continuous :].all(axis=1)
             self._limit_shrinking(values[is_alike & (values < INFEASIBLE)], scale_before, host.evaluations)
@@ -120,7 +120,7 @@ class NoisyPopulation(Ipop):
         medians = [generation.median for generation in self._generations[-WINDOW:]]
         earlier = statistics.median_low(medians[: WINDOW // 2])
         later = statistics.median_low(medians[WINDOW // 2 :])
-        return not earlier - later > LEAST_FALL * self._generations[-1].spread
+        return not earlier - later > MIN_FALL * self._generations[-1].spread
 
     def _scale(self) -> float:
         """Return the mean logarithm of the continuous variables' standard deviations."""
@@ -143,7 +143,7 @@ class NoisyPopulation(Ipop):
         self._height += SMOOTHING * (height - self._height)
         self._noise += SMOOTHING * (noise - self._noise)
         least = self._noise * min(
-            (RATIO_SCALE * self.domain.n_continuous**2 / evaluations) ** (1 / 3), MOST_RATIO
+            (RATIO_SCALE * self.domain.n_continuous**2 / evaluations) ** (1 / 3), MAX_RATIO
         )
         if least > 0:
             least_scale = scale_before + GAIN * min(1 - self._height / least, 1.0)

@@ -44,7 +44,7 @@ CLOSER = 0.1  # a loss counts as progress if it is below this share of the least
 SLIGHT = 1e-4  # a relative loss below which σ is small enough
 WIDE = 6.0  # an integer at an end of its range is pushed outwards from this multiple of its margin on
 FLAT_STEPS = 5  # in a row, after which the reals have converged
-MOST_BLOCKED = 10  # infeasible steps per variable, after which it is taken to creep along a constraint
+MAX_BLOCKED = 10  # infeasible steps per variable, after which it is taken to creep along a constraint
 SETTLING = 4  # steps per variable without a discrete gain, after which it pauses
 DELAY_RATE = 0.05  # of the moving average of the delay
 
@@ -150,7 +150,7 @@ class OnePlusOne(Stage):
         s.mirror_next = False
         if evaluation.violation and not self._has_ended and s.free > 0:
             self._blocked += 1
-            if self._blocked % (MOST_BLOCKED * self.domain.dim) == 0:
+            if self._blocked % (MAX_BLOCKED * self.domain.dim) == 0:
                 self._is_blocked = True
                 host.advance()
 

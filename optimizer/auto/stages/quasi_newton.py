@@ -40,21 +40,21 @@ FORWARD_DIFFERENCE = 1e-3  # along a row of U, relative to the root mean square 
 CENTRAL_DIFFERENCE = 0.03
 WIDE_DIFFERENCE = 2.0
 FIRST_STEP = 1.0  # the longest along an axis, in spreads
-MOST_RESCALING = 10.0  # of a row of U, by one second difference
+MAX_RESCALING = 10.0  # of a row of U, by one second difference
 
-MOST_TRIES = 12  # in a line search
+MAX_TRIES = 12  # in a line search
 GOOD_ENOUGH = 0.1  # a line search ends within this relative distance of the parabola's minimum
-LEAST_SHRINKING = 0.1
-MOST_GROWTH = 10.0
+MIN_SHRINKING = 0.1
+MAX_GROWTH = 10.0
 
 # The misfit is the moving average of |log t|, for the multiples t of the model's step that line searches find.
 MISFIT_RATE = 0.1
-MOST_MISFIT = 0.4
+MAX_MISFIT = 0.4
 BEFORE_WIDE_DIFFERENCES = 60  # iterations
 SHORT_STEP = 0.05  # a multiple that counts as a failure of the model
-MOST_FAILURES = 20  # after which the objective is taken to be rough
+MAX_FAILURES = 20  # after which the objective is taken to be rough
 CLEAR_GAIN = 1e-10  # relative to the value
-MOST_ITERATIONS = 200
+MAX_ITERATIONS = 200
 MORE_ITERATIONS = 10  # for each real
 # Nearly equal points have noise if their values differ by this share of a finite difference.
 NOISE_SHARE = 0.01
@@ -315,7 +315,7 @@ def _begin_differences(s: State, domain: Domain) -> None:
 @compiled
 def _is_wavy(s: State) -> bool:
     """Return whether the curvature still keeps changing long after the start, which calls for wide differences."""
-    return s.iterations > BEFORE_WIDE_DIFFERENCES and s.misfit > MOST_MISFIT
+    return s.iterations > BEFORE_WIDE_DIFFERENCES and s.misfit > MAX_MISFIT
 
 
 @compiled
@@ -380,7 +380,7 @@ def _update(s: State, domain: Domain) -> None:
             slope = s.rises[row, 0] / s.offsets[row, 0] - 0.5 * s.offsets[row, 0]
         s.gradient[row] = slope if abs(slope) < math.inf and s.offsets[row, 0] else 0.0
         if s.phase == Phase.CENTRAL and curvature > 0:
-            scale = clip(1 / math.sqrt(curvature), 1 / MOST_RESCALING, MOST_RESCALING)
+            scale = clip(1 / math.sqrt(curvature), 1 / MAX_RESCALING, MAX_RESCALING)
             for j in range(n):
                 s.factor[row, j] *= scale
             s.gradient[row] *= scale
@@ -451,11 +451,11 @@ def _learn_step(s: State, domain: Domain, point: Floats, f: float) -> bool:
         goes_on = abs(minimizer - s.length) > GOOD_ENOUGH * s.length and not (
             minimizer > s.length and s.too_long < math.inf
         )
-        s.length = min(minimizer, MOST_GROWTH * s.length)
+        s.length = min(minimizer, MAX_GROWTH * s.length)
     else:
         goes_on = s.best_length == 0
-        s.length = clip(minimizer, LEAST_SHRINKING * s.length, 0.5 * s.length)
-    if goes_on and s.tries < MOST_TRIES and _is_worth_trying(s, domain):
+        s.length = clip(minimizer, MIN_SHRINKING * s.length, 0.5 * s.length)
+    if goes_on and s.tries < MAX_TRIES and _is_worth_trying(s, domain):
         return False
     return _end_line_search(s, domain)
 
@@ -465,7 +465,7 @@ def _end_line_search(s: State, domain: Domain) -> bool:
     """Move to the best trial point and start the next differences. Return whether the stage is done."""
     s.iterations += 1
     s.failures += s.best_length < SHORT_STEP
-    if s.failures > MOST_FAILURES:
+    if s.failures > MAX_FAILURES:
         s.is_rough = True
         return True
     if s.best_length == 0:
@@ -475,7 +475,7 @@ def _end_line_search(s: State, domain: Domain) -> bool:
     for j in range(domain.n_continuous):
         s.reach[j] = abs(s.best[j] - s.mean[j])
         is_projected |= not domain.low[j] <= s.mean[j] + s.best_length * s.direction[j] <= domain.high[j]
-    if s.iterations > MOST_ITERATIONS + MORE_ITERATIONS * domain.n_continuous:
+    if s.iterations > MAX_ITERATIONS + MORE_ITERATIONS * domain.n_continuous:
         return True
     if is_projected:
         _begin_search(s, domain)

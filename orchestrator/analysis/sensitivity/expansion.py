@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from optimizer.arrays import Floats, Integers
 
 _GREATEST_DEGREE = {1: 12, 2: 8, 3: 4}  # of a term, by the number of factors in it
-_MOST_TERMS = 150
+_MAX_TERMS = 150
 
 
 def candidate_terms(levels: list[Integers]) -> tuple[Floats, NDArray[np.bool_]]:
@@ -49,7 +49,7 @@ def select_terms(columns: Floats, y: Floats) -> list[int]:
     # The squared length of each term's part that the chosen ones do not span, and its product with the residual.
     lengths = (centred**2).sum(axis=0)
     products = residual @ centred
-    basis = np.empty((min(n // 3, _MOST_TERMS), n))  # orthonormal, and spanning the chosen terms
+    basis = np.empty((min(n // 3, _MAX_TERMS), n))  # orthonormal, and spanning the chosen terms
     penalty = math.log(n) + math.log(columns.shape[1])
     floor = 1e-12 * (residual @ residual) + 1e-300
     chosen: list[int] = []

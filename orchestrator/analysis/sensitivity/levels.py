@@ -16,8 +16,8 @@ from orchestrator.analysis.summary import pooled_summary
 from orchestrator.plan.cell import Cell
 from orchestrator.store.reader import Store
 
-MOST_TRACED_TRIALS = 2048  # of one problem; of more, a sample gives the curves
-_LEAST_TRACED_CELLS = 256  # so that such a sample has every level
+MAX_TRACED_TRIALS = 2048  # of one problem; of more, a sample gives the curves
+_MIN_TRACED_CELLS = 256  # so that such a sample has every level
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,9 @@ def _traces(
     steps.
     """
     order = np.random.default_rng(0).permutation(len(block.rows))
-    count = np.searchsorted(np.cumsum(results.counts[block.rows[order]]), MOST_TRACED_TRIALS, "right")
-    traced = np.sort(order[: max(count, _LEAST_TRACED_CELLS)])
+    count = np.searchsorted(np.cumsum(results.counts[block.rows[order]]), MAX_TRACED_TRIALS, "right")
+    traced = np.sort(order[: max(count, _MIN_TRACED_CELLS)])
     rows = block.rows[traced]
     steps = curve_steps(results.evaluations[results.entries_of(rows)], points)
-    most_trials = MOST_TRACED_TRIALS // len(rows) if len(rows) > count else MOST_TRACED_TRIALS
+    most_trials = MAX_TRACED_TRIALS // len(rows) if len(rows) > count else MAX_TRACED_TRIALS
     return traced, steps, sampled_traces(store, results.cells.take(rows), [steps] * len(rows), most_trials)

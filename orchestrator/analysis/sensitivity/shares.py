@@ -23,8 +23,8 @@ from orchestrator.analysis.sensitivity.expansion import candidate_terms, select_
 
 RESAMPLES = 200
 SAMPLES_PER_FACTOR = 8
-MOST_FITTED = 8192  # settings of a sampled design; the fit's time and memory grow with them
-_MOST_REPLICATES = 200  # beyond it, seeds are averaged in groups
+MAX_FITTED = 8192  # settings of a sampled design; the fit's time and memory grow with them
+_MAX_REPLICATES = 200  # beyond it, seeds are averaged in groups
 
 # Returns a block's first-order variances, total variances, signal and unexplained variance: of the data
 # themselves, or with a generator of a bootstrap resample.
@@ -62,19 +62,19 @@ def variance_shares(design: Design, notes: list[str], resamples: int = RESAMPLES
         )
 
     used = np.flatnonzero(design.in_design)
-    if not design.is_factorial and len(used) > MOST_FITTED:
+    if not design.is_factorial and len(used) > MAX_FITTED:
         notes.append(
-            f"The shares come from the first {MOST_FITTED:,} settings, and all else from all {len(used):,}."
+            f"The shares come from the first {MAX_FITTED:,} settings, and all else from all {len(used):,}."
         )
         # The start of a Sobol sequence is itself evenly spread. Within one point, settings are drawn at random.
         used = np.sort(
-            used[np.lexsort((np.random.default_rng(0).random(len(used)), design.sample[used]))[:MOST_FITTED]]
+            used[np.lexsort((np.random.default_rng(0).random(len(used)), design.sample[used]))[:MAX_FITTED]]
         )
     responses = [block / block.std() for block in design.response[:, used] if np.ptp(block) > 0]
     total_variance = len(responses)
-    if replicates > _MOST_REPLICATES:
+    if replicates > _MAX_REPLICATES:
         responses = [
-            np.column_stack([g.mean(1) for g in np.array_split(y, _MOST_REPLICATES, 1)]) for y in responses
+            np.column_stack([g.mean(1) for g in np.array_split(y, _MAX_REPLICATES, 1)]) for y in responses
         ]
     decompose = _anova if design.is_factorial else _expansion
     blocks = decompose([factor.level_of[used] for factor in design.factors], responses)

@@ -17,7 +17,7 @@ from orchestrator.grouping import factorize
 
 CURVE_BINS = 8  # of a sampled factor
 MAP_BINS = 4
-MOST_MAP_LEVELS = 16  # of a listed factor
+MAX_MAP_LEVELS = 16  # of a listed factor
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def bins_of(factor: Factor, most: int) -> list[Integers]:
 
 def map_bins(factor: Factor) -> list[Integers]:
     """Return the bins of a heat map, which can label only a few."""
-    return _split_levels(factor, MAP_BINS if factor.sampled else MOST_MAP_LEVELS)
+    return _split_levels(factor, MAP_BINS if factor.sampled else MAX_MAP_LEVELS)
 
 
 def bin_codes(factor: Factor, bins: list[Integers]) -> Integers:

@@ -28,14 +28,14 @@ from optimizer.spaces.domain import cell_box, restart_box
 
 # A stage is abandoned if so many other results arrive without one of its own, since the user may never tell
 # it.
-_MOST_WAITED = 50
-_MOST_WAITED_FOR_EACH_PENDING = 5
-_MOST_PENDING = 200
+_MAX_WAITED = 50
+_MAX_WAITED_FOR_EACH_PENDING = 5
+_MAX_PENDING = 200
 
 # Between two local searches, the other stages get this many evaluations for each one that the last search
 # took.
-_LEAST_SHARE = 0.5
-_MOST_SHARE = 30.0
+_MIN_SHARE = 0.5
+_MAX_SHARE = 30.0
 _SHARE_FACTOR = 3
 _NEGLIGIBLE_GAIN = 1e-6  # relative
 
@@ -74,7 +74,7 @@ class _CoroutineStage(Stage):
         raise NotImplementedError
 
     def ask(self, host: Host) -> Candidate | None:
-        most_waited = _MOST_WAITED + _MOST_WAITED_FOR_EACH_PENDING * min(len(host.pending), _MOST_PENDING)
+        most_waited = _MAX_WAITED + _MAX_WAITED_FOR_EACH_PENDING * min(len(host.pending), _MAX_PENDING)
         self._is_abandoned |= self._waited > most_waited
         coroutine = self._coroutine
         while not self._is_abandoned and (asked := coroutine.next_point()):
@@ -153,7 +153,7 @@ class LocalSearch(_CoroutineStage):
 
     next_turn = 0.0  # as a count of all results
     _final_fitness = math.inf
-    _share = _LEAST_SHARE
+    _share = _MIN_SHARE
 
     def _begin(self, host: Host, frame: Frame, best: Observation, seed: int) -> Coroutine:
         start = best.point if best.fitness < self._final_fitness else self._perturbed(best.point, host.rng)
@@ -169,7 +169,7 @@ class LocalSearch(_CoroutineStage):
             others_gain = self._final_fitness - self.handover.fitness
             others_pay = max(own_gain, _NEGLIGIBLE_GAIN * abs(handover.fitness)) < others_gain < math.inf
             share = self._share * (_SHARE_FACTOR if others_pay else 1 / _SHARE_FACTOR)
-            self._share = min(max(share, _LEAST_SHARE), _MOST_SHARE)
+            self._share = min(max(share, _MIN_SHARE), _MAX_SHARE)
             self._final_fitness = handover.fitness
             self.next_turn = host.archive.count + self._share * (1 + self.evaluations)
         return handover

@@ -19,7 +19,7 @@ from optimizer.engine.encoding import level_width, rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import SPREAD_SHARE, Domain
 
-MOST_COORDINATES = 200  # with more, the quadratic program takes too long
+MAX_COORDINATES = 200  # with more, the quadratic program takes too long
 DIFFERENCE = 3e-8  # relative
 _SECOND_DIFFERENCE_POWER = 1 / 3  # a second difference needs a far longer step than a first one
 FARTHEST = 1e100  # where there is no bound

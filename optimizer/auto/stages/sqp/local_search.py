@@ -17,8 +17,8 @@ from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import Domain
 
 _FEW_LEVELS = 4  # an integer with more takes part in the first SQP run
-_MOST_NEIGHBOURS = 80
-_MOST_MOVES = 100
+_MAX_NEIGHBOURS = 80
+_MAX_MOVES = 100
 # An SQP run goes to so many moves that are predicted to improve, and to so many that are not.
 _PROMISING_MOVES = 6
 _OTHER_MOVES = 2
@@ -34,7 +34,7 @@ def search(frame: Frame, start: Floats, best: Observation, seed: int) -> Request
     if len(wide := wide_integers(domain)):
         here, _ = yield from descend(frame, here, np.append(reals, wide))
     here, linear = yield from descend(frame, here, reals)
-    for _ in range(_MOST_MOVES if domain.n_continuous < domain.dim else 0):
+    for _ in range(_MAX_MOVES if domain.n_continuous < domain.dim else 0):
         if (start != best.point).any() and _is_same_optimum(domain, here, best):
             return
         around = yield Query(neighbours(domain, here.point, rng))
@@ -73,12 +73,12 @@ def neighbours(domain: Domain, point: Floats, rng: np.random.Generator) -> Matri
         else:
             changes += [(j, other) for other in range(int(domain.high[j]) + 1)]
     places, numbers = zip(
-        *(changes[k] for k in rng.permutation(len(changes))[: 2 * _MOST_NEIGHBOURS]), strict=True
+        *(changes[k] for k in rng.permutation(len(changes))[: 2 * _MAX_NEIGHBOURS]), strict=True
     )
     points = np.tile(point, (len(places), 1))
     points[range(len(places)), places] = numbers
     points = rounded(domain, points)
-    return points[(points != point).any(axis=1)][:_MOST_NEIGHBOURS] if (points != point).any() else points[:1]
+    return points[(points != point).any(axis=1)][:_MAX_NEIGHBOURS] if (points != point).any() else points[:1]
 
 
 def _promising(

@@ -11,13 +11,13 @@ import numpy as np
 
 from optimizer.arrays import Floats, Integers
 from optimizer.auto.stages.base import Host
-from optimizer.auto.stages.sqp.linearization import MOST_COORDINATES, Frame, linearization_from, probes
+from optimizer.auto.stages.sqp.linearization import MAX_COORDINATES, Frame, linearization_from, probes
 from optimizer.auto.stages.sqp.local_search import neighbours, wide_integers
 from optimizer.engine.proposer import Known
 from optimizer.spaces.domain import Domain
 
-_MOST_STEPS = 8
-_MOST_MOVES = 30
+_MAX_STEPS = 8
+_MAX_MOVES = 30
 _REACH = 5.0  # of a step, in spreads
 
 
@@ -86,7 +86,7 @@ def _by_levels(
     domain: Domain, checked: _Check, here: _Checked, is_wanted: _Wanted, rng: np.random.Generator
 ) -> _Checked:
     """Move repeatedly to the first discrete neighbour, in a random order, that has a smaller violation."""
-    for _ in range(_MOST_MOVES):
+    for _ in range(_MAX_MOVES):
         for there in map(checked, neighbours(domain, here.point, rng) if here.violation > 0 else ()):
             if there.violation < here.violation and (there.violation or is_wanted(there.point)):
                 here = there
@@ -98,7 +98,7 @@ def _by_levels(
 
 def _by_newton(frame: Frame, checked: _Check, here: _Checked, free: Integers) -> _Checked:
     """Take Newton steps towards the constraints for as long as they help."""
-    for _ in range(_MOST_STEPS if 0 < len(free) <= MOST_COORDINATES else 0):
+    for _ in range(_MAX_STEPS if 0 < len(free) <= MAX_COORDINATES else 0):
         if not here.violation > 0:
             break
         around = probes(frame, here.point, free, 1.0)

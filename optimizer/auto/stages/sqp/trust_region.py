@@ -18,8 +18,8 @@ from optimizer.auto.stages.sqp.coroutine import Requesting, evaluated
 from optimizer.auto.stages.sqp.linearization import Frame, Linearization, diagonal_hessian, linearized
 from optimizer.engine.ranking import INFEASIBLE
 
-_MOST_FAILURES = 6  # in a row
-_MOST_CORRECTIONS = 2
+_MAX_FAILURES = 6  # in a row
+_MAX_CORRECTIONS = 2
 # A step whose actual reduction is this share of the predicted one lets the trust region grow by this factor.
 _GOOD_RATIO = 0.3
 _GROWTH = 4
@@ -52,7 +52,7 @@ def descend(
         linear.hessian = yield from diagonal_hessian(linear, here, radius)
     radius = linear.reaching(here.values, radius)
     for _ in range(30 + 5 * len(free)):
-        for _ in range(_MOST_FAILURES):
+        for _ in range(_MAX_FAILURES):
             planned = linear.plan(here.point, here.values, radius)
             merit = _Merit(linear, here)
             step = linear.step(here.point, planned)
@@ -127,7 +127,7 @@ def _corrected(
     """Evaluate a step, and its second-order corrections for as long as those help."""
     trials = [(yield from evaluated(planned))]
     multipliers = linear.multipliers
-    for _ in range(_MOST_CORRECTIONS):
+    for _ in range(_MAX_CORRECTIONS):
         last = trials[-1]
         if not (last.values[1:] > 0).any():
             break

@@ -29,7 +29,7 @@ SETTLED = 2  # evaluations per variable without a discrete gain, before the SQP 
 MANY_BITS = 12
 BEFORE_FLIPS = 5  # evaluations without a gain
 
-_MOST_CHECKED = 30  # candidates, against the known constraints
+_MAX_CHECKED = 30  # candidates, against the known constraints
 
 
 class Surrogate(Stage):
@@ -52,7 +52,7 @@ class Surrogate(Stage):
         if (point := next(new, None)) is None:
             return None
         if known := host.known:
-            runners_up = list(itertools.islice(new, _MOST_CHECKED))
+            runners_up = list(itertools.islice(new, _MAX_CHECKED))
             tries = [host.repaired(point), point, *runners_up]
             point = next((own for own in tries if (known(own) <= 0).all() and host.is_new(own)), point)
         return host.candidate(point.copy(), self)

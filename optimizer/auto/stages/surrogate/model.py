@@ -20,16 +20,16 @@ from optimizer.engine.encoding import rounded
 from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import Domain, Start, cell_box
 
-_MOST_OBSERVATIONS = 500
-_MOST_PENDING = 64
+_MAX_OBSERVATIONS = 500
+_MAX_PENDING = 64
 _DESIGN = 5  # the most points of the initial design, after its centre
 _REACH = 1.75  # the half-width of that design, in spreads (initial standard deviations)
 _STRIDE = 3.0  # an extrapolation goes this many times the best point's distance from the centre
 
 # The process is fitted to `_FITTED_PER_VARIABLE` points per variable, within these limits.
 _FITTED_PER_VARIABLE = 8
-_LEAST_FITTED = 80
-_MOST_FITTED = 120
+_MIN_FITTED = 80
+_MAX_FITTED = 120
 _FITTED_UNDER_NOISE = 200  # since only many points average the noise out
 
 # The acquisition function is maximized by a small evolution strategy.
@@ -83,7 +83,7 @@ class Model:
     def add(self, observation: Observation) -> None:
         if missing := len(observation.values) - self._values.shape[1]:
             self._values = np.pad(self._values, ((0, 0), (0, missing)), constant_values=np.nan)
-        kept = np.argsort(self._fitnesses, kind="stable")[: _MOST_OBSERVATIONS - 1]
+        kept = np.argsort(self._fitnesses, kind="stable")[: _MAX_OBSERVATIONS - 1]
         self._points = np.vstack([self._points[kept], observation.point])
         self._fitnesses = np.append(self._fitnesses[kept], observation.fitness)
         self._values = np.vstack([self._values[kept], observation.values])
@@ -98,7 +98,7 @@ class Model:
         if not self.is_uninformed:
             with np.errstate(all="ignore"):
                 return np.vstack(
-                    [self._extrapolated(), self._ranked_by_acquisition(pending[-_MOST_PENDING:])]
+                    [self._extrapolated(), self._ranked_by_acquisition(pending[-_MAX_PENDING:])]
                 )
         if len(self._points) >= self._design_size:  # on a plateau, random search looks further
             return self._points[:0]
@@ -163,7 +163,7 @@ class Model:
             (self._points[order] - best) / (5 * self._spread),
             0.5 * (self._points[order] != best),
         )
-        count = min(max(_LEAST_FITTED, _FITTED_PER_VARIABLE * self._domain.dim), _MOST_FITTED)
+        count = min(max(_MIN_FITTED, _FITTED_PER_VARIABLE * self._domain.dim), _MAX_FITTED)
         count = _FITTED_UNDER_NOISE if self._is_noisy else count
         near = order[np.sort(np.argsort(np.sum(apart**2, axis=1), kind="stable")[:count])]
         points = self._points[near]
