@@ -107,6 +107,13 @@ def test_too_little_data_is_said_to_be_so(options, flags, note):
     assert any(note in text for text in json.loads(json.dumps(as_json(result), allow_nan=False))["notes"])
 
 
+@pytest.mark.parametrize("trials", [1, 2])
+def test_a_grid_with_too_few_seeds_to_resample_claims_no_precision(trials):
+    result = findings(additive, grid(3), trials=trials, noise=0.1)
+    assert (result.shares.total[:, 1:] == [0, 1]).all()
+    assert any("three trials" in note for note in result.notes)
+
+
 def test_one_option_at_a_time_gives_curves_but_no_shares():
     grids = [{"c_c": [0.1, 0.5, 0.9], "c_p": [0.5]}, {"c_c": [0.5], "c_p": [0.1, 0.9]}]
     cells = [
