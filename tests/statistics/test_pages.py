@@ -10,12 +10,15 @@ import pytest
 from support import planned, store_with
 
 import orchestrator
+from benchmarks.trials.trace import SCALARS, Trace
 from optimizer.errors import InputError
 from orchestrator.plan.cells import Cells
 from orchestrator.report.latex import latex
 from orchestrator.report.page import write_page
+from orchestrator.report.style import panels
 from orchestrator.report.sweep_page import sweep_page
 from orchestrator.report.text import Table
+from orchestrator.report.trace_figure import draw_trace
 from orchestrator.store.folder import Folder
 from orchestrator.store.reader import Store
 
@@ -177,3 +180,13 @@ def test_an_unknown_optimum_is_compared_by_best_value_and_text_stays_text(here):
         and "Expected running time" not in headings(html)
     )
     assert "<b>" not in html and "<script>" not in html and "label=&lt;b&gt;" in html
+
+
+def test_a_gap_that_rounding_makes_negative_keeps_the_log_axis():
+    rows = np.ones((3, len(SCALARS) + 2))
+    rows[:, 0] = [1, 2, 3]
+    rows[:, SCALARS.index("violation")] = np.nan
+    rows[:, SCALARS.index("f_mean")] = 80 + np.array([100, 1e-4, -1e-12])
+    figure, axes = panels([""] * 4, [])
+    draw_trace(figure, axes, Trace(rows), 80.0, "r")
+    np.testing.assert_allclose(axes[0].lines[0].get_ydata(), [2, -4, -np.inf])
