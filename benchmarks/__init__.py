@@ -1,4 +1,5 @@
-"""Benchmark problems, other libraries' optimizers, and the loop that runs one trial of a sweep.
+"""Benchmark problems, other libraries' optimizers, and the code that runs one trial: one optimizer on one
+problem with one seed.
 
 `Problem` and `problem` are the public interface.
 """
@@ -6,7 +7,8 @@
 import importlib.util
 from pathlib import Path
 
-# A user's own optimizer.py would hide our package, and the import below would fail with a puzzling message.
+# A user's own optimizer.py would shadow our package, and the imports below would fail with a puzzling
+# message. Our package is recognized by its file catalog.py.
 if (_spec := importlib.util.find_spec("optimizer")) and (
     _spec.origin and not Path(_spec.origin).with_name("catalog.py").exists()
 ):
@@ -16,6 +18,8 @@ from benchmarks.problems.problem import Problem
 from optimizer.errors import InputError, unknown, whole_number
 
 __all__ = ["Problem", "problem"]
+
+_MAX_INSTANCE = 10**6
 
 
 def problem(name: str, dim: int, instance: int = 1) -> Problem:
@@ -28,7 +32,7 @@ def problem(name: str, dim: int, instance: int = 1) -> Problem:
     dim : int
         Its number of variables.
     instance : int, default 1
-        Which of its instances, if it has several.
+        Which of its instances, from 1 to 1,000,000, if it has several.
 
     Returns
     -------
@@ -46,15 +50,15 @@ def problem(name: str, dim: int, instance: int = 1) -> Problem:
     >>> optimizer.minimize(sphere.objective, sphere.space, target=1e-10, seed=0).success
     True
     """
-    from benchmarks.catalog import FAMILIES
+    from benchmarks.catalog import FAMILIES  # here, so that a user of `Problem` does not load every suite
 
     if not isinstance(name, str) or name.lower() not in FAMILIES:
         raise unknown("problem", str(name), FAMILIES)
     family = FAMILIES[name.lower()]
     dim = whole_number("dim", dim, 1)
-    instance = whole_number("instance", instance, 1, 10**6)
+    instance = whole_number("instance", instance, 1, _MAX_INSTANCE)
     if family.fixed_dim not in (None, dim):
         raise InputError(f"{family.name} always has {family.fixed_dim} variables, not {dim}")
     if instance > 1 and not family.has_instances:
-        raise InputError(f"{family.name} has no instances")
+        raise InputError(f"{family.name} has no instances other than 1")
     return family.build(dim, instance)

@@ -18,7 +18,9 @@ class WorkerDied(RuntimeError):
 
 
 class WorkerLost(WorkerDied):
-    """A worker was ended from outside, as by a preemption, so its point is probably not to blame."""
+    """A worker was ended from outside, as by a preemption, so the point that it was evaluating is probably
+    not to blame.
+    """
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
@@ -27,6 +29,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     if not names:
         return InputError(f"unknown {kind} {name!r}; there are none to choose from")
     nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+    # A name may also be one word of a known name, as "int" is of "sphere-int".
     nearest += [other for other in names if name.lower() in other.split("-")]
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     return InputError(f"unknown {kind} {name!r}; {hint}known: {first_few(names)}")
@@ -41,13 +44,13 @@ def first_few(names: Iterable[str], most: int = 12) -> str:
 def sequential(name: str) -> InputError:
     """Return the error for asking a sequential method for several points at once."""
     return InputError(
-        f"{name} is sequential: each of its points needs the value of the last. "
+        f"{name} is sequential: each of its points needs the previous point's value. "
         "For several at a time, use 'auto' or 'cmawm'"
     )
 
 
-def place_of(function: Any) -> str:
-    """Return a function's file name and line, for a message."""
+def source_location(function: Any) -> str:
+    """Return the file name and line of a plain function, for a message."""
     return f"{Path(function.__code__.co_filename).name}, line {function.__code__.co_firstlineno}"
 
 
@@ -67,10 +70,14 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 
 def objective_value(value: Any) -> float:
-    """Return what an objective returned as a float, or raise an `InputError`."""
+    """Convert an objective's value to a float, or raise an `InputError`.
+
+    A masked value becomes NaN, and an integer that overflows becomes infinite. The caller has already split
+    off any constraints.
+    """
     if isinstance(value, np.ndarray) and value.size == 1:
         value = np.nan if np.ma.is_masked(value) else value.item()
-    if not isinstance(value, str | bytes | complex):
+    if not isinstance(value, str | bytes | complex | np.complexfloating):
         try:
             return float(value)
         except OverflowError:
@@ -78,5 +85,5 @@ def objective_value(value: Any) -> float:
         except (TypeError, ValueError):
             pass
     raise InputError(
-        f"the objective must return one real number, or that and a list of constraints, not {value!r}"
+        f"the objective must return one real number or a pair (value, constraints), not {value!r}"
     )

@@ -45,6 +45,8 @@ def argument_name(keyword: str, key: str | None = None) -> str:
 def command_line(command: str, name: str, out: Path, tracking_uri: str | None = None, *flags: str) -> str:
     """Return a command about the same sweep and folder, for the user to copy."""
     words = ["marginlab", command]
-    words += [] if out == DEFAULT_OUT else ["--out", str(out)]
-    words += ["--tracking-uri", tracking_uri] if tracking_uri else []
+    if out != DEFAULT_OUT:
+        words += ["--out", str(out)]
+    if tracking_uri:
+        words += ["--tracking-uri", tracking_uri]
     return shlex.join([*words, *flags, *(["--"] if name.startswith("-") else []), name])

@@ -77,7 +77,7 @@ def without_ray(cluster=None):
 def run_here(root, sweep, part_size=1000, cluster=None):
     """All that `run` does, but without Ray and MLflow. Returns the sweep as it is stored."""
     folder = Folder(root)
-    to = runner.Destinations(folder, Address.choose(folder, None), None, 1)
+    to = runner.RunEnvironment(folder, Address.choose(folder, None), None, 1)
     with without_ray(cluster), mock.patch.object(backlog, "MAX_TRIALS", part_size):
         return runner.run_sweeps([sweep], to, mock.Mock(), lambda _: None).sweeps[0]
 

@@ -106,7 +106,7 @@ class Archive:
 
     def is_exhausted(self, pending: int) -> bool:
         """Return whether every point of the space is either evaluated or among the `pending` ones."""
-        return self._cache.fits_space and self._cache.count + pending >= self._cache.capacity
+        return self._cache.holds_whole_space and self._cache.count + pending >= self._cache.capacity
 
     def draw_new(self, rng: Rng, point: Floats) -> None:
         entry_point(cache.draw_new)(self._cache, self._domain, rng, self._spread, point)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from optimizer.compiler.jit import STEPS
-from optimizer.errors import InputError, place_of
+from optimizer.errors import InputError, source_location
 
 _KNOWN_TO_NUMBA = {"builtins", "cmath", "math", "numba", "numpy", "operator"}
 
@@ -46,7 +46,7 @@ class Capture:
             self.key += [code, code.co_filename, _content(original.__defaults__)]
             if "super" in names:
                 raise InputError(
-                    f"{place_of(original)}: in place of super().{code.co_name}(…), "
+                    f"{source_location(original)}: in place of super().{code.co_name}(…), "
                     f"name the base class, as in Variant.{code.co_name}(self, …)"
                 )
             for name in names:
@@ -67,7 +67,8 @@ class Capture:
             or isinstance(getattr(value, "__self__", None), generators)
         ):
             raise InputError(
-                f"{place_of(user)}: these random numbers would not follow the seed; use self.uniform() or self.normal()"
+                f"{source_location(user)}: these random numbers would not follow the seed; "
+                "use self.uniform() or self.normal()"
             )
         home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
         if str(home).partition(".")[0] not in _KNOWN_TO_NUMBA:

@@ -17,7 +17,7 @@ from numba.core.typing import templates
 from numba.extending import NativeValue, lower_builtin, models, register_model, unbox
 from numba.np.arrayobj import populate_array
 
-from optimizer.arrays import shape_of
+from optimizer.arrays import array_spec_of
 from optimizer.compiler.structs import ROUTINE_WORDS, is_routine, is_struct
 
 _WORD = ir.IntType(64)
@@ -60,8 +60,8 @@ register_model(Routine)(models.OpaqueModel)
 
 def numba_type(annotation: Any) -> Any:
     """Return the Numba type for a Python annotation."""
-    if shape := shape_of(annotation):
-        return types.Array(from_dtype(shape.dtype), shape.ndim, "C")
+    if spec := array_spec_of(annotation):
+        return types.Array(from_dtype(spec.dtype), spec.ndim, "C")
     if is_struct(annotation):
         return Reference(annotation)
     if is_routine(annotation):

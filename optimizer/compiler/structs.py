@@ -21,7 +21,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import numpy as np
 
-from optimizer.arrays import Shape, shape_of
+from optimizer.arrays import ArraySpec, array_spec_of
 
 T = TypeVar("T")
 # For a field's value, it returns the object to keep alive and the machine words to store.
@@ -140,8 +140,8 @@ def _rebuilt(cls: Any, values: dict[str, Any]) -> Any:
 
 def _storage(annotation: Any) -> tuple[Any, int, Packer | None]:
     """Return a field's C type, the number of such values that it takes, and its packer if it needs one."""
-    if shape := shape_of(annotation):
-        return ctypes.c_int64, 1 + shape.ndim, _array_packer(shape)
+    if spec := array_spec_of(annotation):
+        return ctypes.c_int64, 1 + spec.ndim, _array_packer(spec)
     if is_struct(annotation):
         return ctypes.c_int64, 1, lambda inner: (inner, (ctypes.addressof(inner),))
     if is_routine(annotation):
@@ -154,11 +154,11 @@ def _storage(annotation: Any) -> tuple[Any, int, Packer | None]:
     return _NUMBERS[int if issubclass(annotation, enum.IntEnum) else annotation], 1, None
 
 
-def _array_packer(shape: Shape) -> Packer:
+def _array_packer(spec: ArraySpec) -> Packer:
     def pack(array: Any) -> tuple[Any, tuple[int, ...]]:
         # An array that was unpickled may be read-only.
-        if not (array.dtype == shape.dtype and array.flags.carray):
-            array = np.array(array, shape.dtype, order="C")
+        if not (array.dtype == spec.dtype and array.flags.carray):
+            array = np.array(array, spec.dtype, order="C")
         return array, (_word_at(id(array) + _DATA_OFFSET).value, *array.shape)
 
     return pack

@@ -18,7 +18,7 @@ from optimizer.compiler import backend
 from optimizer.compiler.capturing import is_library
 from optimizer.compiler.jit import STEPS, Signature
 from optimizer.compiler.references import Reference, numba_type
-from optimizer.errors import InputError, place_of, unknown
+from optimizer.errors import InputError, source_location, unknown
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 _CAUSES = {  # patterns in Numba's errors and our wording for them, the most specific first
@@ -58,7 +58,7 @@ def address_of(marked: Any, signature: Signature) -> int:
     code = marked.overloads[tuple(parameters)]
     if types.unliteral(code.signature.return_type) != result:
         wanted = "change self and return nothing" if result == types.none else "return True or False"
-        raise InputError(f"{place_of(marked.py_func)}: {marked.__name__} must {wanted}")
+        raise InputError(f"{source_location(marked.py_func)}: {marked.__name__} must {wanted}")
     return code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
 
 

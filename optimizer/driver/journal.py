@@ -150,7 +150,8 @@ class Journal:
         self._read_header(lines[0])
         for number, line in enumerate(lines[1:], 2):
             try:
-                self.entries += [self._entry(json.loads(line))] if line.strip() else []
+                if line.strip():
+                    self.entries.append(self._entry(json.loads(line)))
             except (ValueError, KeyError, TypeError, IndexError):
                 if number < len(lines):
                     raise InputError(

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from optimizer.arrays import Floats, Words
+from optimizer.arrays import Floats, UInt64s
 from optimizer.compiler.jit import compiled, inlined
 
-Rng = Words
+Rng = UInt64s
 
 _LAYERS = 256
 _TAIL = 3.6541528853610088  # where the base layer's tail begins, for 256 layers of equal area

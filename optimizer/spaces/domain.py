@@ -15,15 +15,15 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optimizer.arrays import Flags, Floats, Shape, columns
+from optimizer.arrays import ArraySpec, Flags, Floats, record_dtype
 from optimizer.compiler.structs import struct
 from optimizer.spaces.variables import LARGEST_REAL, Axis, Kind
 
 SPREAD_SHARE = 0.2  # the initial standard deviation, as a share of a variable's range
 SMALL_SPACE = 2**14  # points
 
-AXIS = columns(position=int, log=bool, low=float, high=float, origin=float, stride=float, divisor=float)
-Axes = Annotated[NDArray[np.void], Shape(AXIS)]
+AXIS = record_dtype(position=int, log=bool, low=float, high=float, origin=float, stride=float, divisor=float)
+Axes = Annotated[NDArray[np.void], ArraySpec(AXIS)]
 
 
 @struct

@@ -22,7 +22,7 @@ from orchestrator.execution.cluster import CALLERS
 from orchestrator.execution.freshness import Matching
 from orchestrator.execution.inputs import Inputs
 from orchestrator.execution.ray_setup import chosen_address
-from orchestrator.execution.runner import Destinations, RunSummary, run_sweeps
+from orchestrator.execution.runner import RunEnvironment, RunSummary, run_sweeps
 from orchestrator.plan.cells import Cells
 from orchestrator.plan.planner import plan
 from orchestrator.plan.request import Request
@@ -54,25 +54,27 @@ class RunOptions:
 
 def run_request(request: Request, options: RunOptions) -> RunSummary | None:
     """Plan a sweep, run it and print its table. A dry run returns None."""
-    with destinations(options) as to:
+    with open_environment(options) as environment:
         sweep = plan(request)
         if options.dry_run:
-            _dry_run(sweep, to)
+            _dry_run(sweep, environment)
             return None
-        summary = execute([sweep], to, options)
-        _print_results(summary.sweeps[0], to, options)
+        summary = execute([sweep], environment, options)
+        _print_results(summary.sweeps[0], environment, options)
     return summary
 
 
-def _print_results(sweep: Sweep, to: Destinations, options: RunOptions) -> None:
-    shown = read_results(Store(to.folder), sweep.cells[:_ROWS_SHOWN])
+def _print_results(sweep: Sweep, environment: RunEnvironment, options: RunOptions) -> None:
+    shown = read_results(Store(environment.folder), sweep.cells[:_ROWS_SHOWN])
     terminal.print_table(*cell_table(shown, sweep.labels).content)
     if more := len(sweep.cells) - len(shown):
         terminal.say(f"… and {more:,} more cells: {command_line('results', sweep.name, options.out)}")
-    if thinned := selection.Policy.of(sweep, to.tracking.is_default).describe(sweep):
-        remedy = command_line("sync", sweep.name, options.out, to.tracking.to_store, "--only", "KEY=V1,V2")
+    if thinned := selection.Policy.of(sweep, environment.tracking.is_default).describe(sweep):
+        remedy = command_line(
+            "sync", sweep.name, options.out, environment.tracking.to_store, "--only", "KEY=V1,V2"
+        )
         terminal.say(f"\n{thinned} The store has everything. For any cells' full detail: {remedy}")
-    ui = command_line("ui", sweep.name, options.out, to.tracking.to_store)
+    ui = command_line("ui", sweep.name, options.out, environment.tracking.to_store)
     terminal.say(f"\nCompare the cells in the MLflow UI: {ui}")
 
 
@@ -86,11 +88,11 @@ def rows_in_a_table(cells: Cells, remedy: str = "") -> Cells:
     return cells[:_ROWS_SHOWN]
 
 
-def _dry_run(sweep: Sweep, to: Destinations) -> None:
-    store = Store(to.folder)
+def _dry_run(sweep: Sweep, environment: RunEnvironment) -> None:
+    store = Store(environment.folder)
     matching = Matching(store, sweep, Inputs(sweep))
     settled = matching.settled()
-    announce([(settled, find_gaps(store, settled.cells, sweep.trace))], to, is_dry=True)
+    announce([(settled, find_gaps(store, settled.cells, sweep.trace))], environment, is_dry=True)
     if unverified := matching.unverified:
         terminal.say(
             f"note: software has changed, so a run would first check {counted(unverified, 'stored cell')}"
@@ -99,7 +101,7 @@ def _dry_run(sweep: Sweep, to: Destinations) -> None:
 
 
 @contextlib.contextmanager
-def destinations(options: RunOptions) -> Iterator[Destinations]:
+def open_environment(options: RunOptions) -> Iterator[RunEnvironment]:
     """Choose where work and results go. The other tasks of a Slurm step stay alive until this block ends."""
     folder = Folder(options.out)
     if folder.root.exists() and not folder.root.is_dir():
@@ -114,17 +116,17 @@ def destinations(options: RunOptions) -> Iterator[Destinations]:
             f"note: {argument('workers')} is for the private Ray; a cluster's own cores are all used"
         )
     tracking = Address.choose(folder, options.tracking_uri)
-    to = Destinations(folder, tracking, address, options.workers or usable_cores())
+    environment = RunEnvironment(folder, tracking, address, options.workers or usable_cores())
     if address != slurm.ADDRESS or options.dry_run:
-        yield to
+        yield environment
         return
     from orchestrator.execution.slurm.coordinator import coordinating
 
     with coordinating(folder.root) as coordinator:
-        yield replace(to, start_cluster=coordinator.cluster)
+        yield replace(environment, start_cluster=coordinator.cluster)
 
 
-def announce(work: Sequence[tuple[Sweep, Gaps]], to: Destinations, is_dry: bool = False) -> None:
+def announce(work: Sequence[tuple[Sweep, Gaps]], environment: RunEnvironment, is_dry: bool = False) -> None:
     """Say what will run and where. Raises if it clearly cannot fit on the disk, unless this is a dry run."""
     for sweep, gaps in work:
         whole = f"{counted(len(sweep.cells), 'cell')}, {counted(sweep.trials, 'trial')}"
@@ -132,16 +134,18 @@ def announce(work: Sequence[tuple[Sweep, Gaps]], to: Destinations, is_dry: bool 
             f"sweep    {sweep.name}: {whole} ({sweep.trials - gaps.trials:,} stored, {gaps.trials:,} to run)"
         )
     places = {
-        None: f"a private Ray on this machine, {counted(to.workers, 'worker')}",
+        None: f"a private Ray on this machine, {counted(environment.workers, 'worker')}",
         CALLERS: "the Ray that is running already",
         slurm.ADDRESS: "a Ray cluster of this Slurm step's tasks",
     }
-    terminal.say(f"work     {places.get(to.ray_address, f'the Ray cluster at {to.ray_address}')}")
-    least, usual = np.sum([_bytes_to_write(sweep, gaps, to) for sweep, gaps in work], axis=0)
-    free = disks.free_bytes(to.folder.root)
+    terminal.say(
+        f"work     {places.get(environment.ray_address, f'the Ray cluster at {environment.ray_address}')}"
+    )
+    least, usual = np.sum([_bytes_to_write(sweep, gaps, environment) for sweep, gaps in work], axis=0)
+    free = disks.free_bytes(environment.folder.root)
     disk = f"about {size(usual)} to write" if usual else "nothing to write"
     terminal.say(
-        f"results  {to.folder.root}\ndisk     {disk}, and {size(free)} free\nMLflow   {to.tracking}\n"
+        f"results  {environment.folder.root}\ndisk     {disk}, and {size(free)} free\nMLflow   {environment.tracking}\n"
     )
     store_less = f"store less with {argument('trace', 'none')} or fewer trials"
     remedy = f"Make room, name another {argument('out')}, or {store_less}"
@@ -154,18 +158,20 @@ def announce(work: Sequence[tuple[Sweep, Gaps]], to: Destinations, is_dry: bool 
         terminal.say(f"note: the sweep may not fit on the disk. {remedy}")
 
 
-def _bytes_to_write(sweep: Sweep, gaps: Gaps, to: Destinations) -> Floats:
+def _bytes_to_write(sweep: Sweep, gaps: Gaps, environment: RunEnvironment) -> Floats:
     """Return a low and a typical estimate of what a sweep has yet to write."""
     estimate = footprint.bytes_to_store(sweep.cells, gaps)
-    if to.tracking.is_default:
+    if environment.tracking.is_default:
         database_bytes = selection.Policy.of(sweep, True).database_bytes(sweep)
         estimate += database_bytes * gaps.trials / sweep.trials * np.array([0.25, 1])
     return estimate
 
 
-def execute(sweeps: Sequence[Sweep], to: Destinations, options: RunOptions) -> RunSummary:
+def execute(sweeps: Sequence[Sweep], environment: RunEnvironment, options: RunOptions) -> RunSummary:
     with reporting_interruption(), terminal.showing_progress() as progress:
-        summary = run_sweeps(sweeps, to, progress, lambda work: announce(work, to), options.fail_fast)
+        summary = run_sweeps(
+            sweeps, environment, progress, lambda work: announce(work, environment), options.fail_fast
+        )
     report_faults(summary, options)
     return summary
 
@@ -182,8 +188,8 @@ def reporting_interruption() -> Iterator[None]:
 def report_faults(summary: RunSummary, options: RunOptions) -> None:
     if summary.failed:
         terminal.print_error(f"{counted(summary.failed, 'trial')} failed; the same command tries again")
-    if summary.tracking_fault:
+    if summary.mlflow_error:
         remedy = command_line("sync", summary.sweeps[0].name, options.out)
         terminal.print_error(
-            f"the results are stored, but MLflow is behind ({summary.tracking_fault}). Later: {remedy}"
+            f"the results are stored, but MLflow is behind ({summary.mlflow_error}). Later: {remedy}"
         )

@@ -16,11 +16,11 @@ from orchestrator.analysis.samples import samples_of
 from orchestrator.api.sweeping import (
     RunOptions,
     announce,
-    destinations,
+    open_environment,
     report_faults,
     reporting_interruption,
 )
-from orchestrator.execution.runner import RunSummary, Session, opened_session
+from orchestrator.execution.runner import RunSummary, Session, open_session
 from orchestrator.plan import limits
 from orchestrator.plan.cell import Cell
 from orchestrator.plan.cells import Cells
@@ -53,7 +53,7 @@ class Tuning:
 
 
 def tune(request: Request, options: RunOptions) -> Tuning:
-    with destinations(options) as to:
+    with open_environment(options) as environment:
         design = plan(request)
         Race(design)  # refuses a design that cannot be raced, before anything starts
         stem = design.name[: limits.NAME_CHARACTERS - len(TUNED) - 1]
@@ -61,12 +61,12 @@ def tune(request: Request, options: RunOptions) -> Tuning:
         with (
             reporting_interruption(),
             terminal.showing_progress() as progress,
-            opened_session([_named(design, name) for name in names], to, progress) as session,
+            open_session([_named(design, name) for name in names], environment, progress) as session,
         ):
             race, winner = _race(_named(design, names[0]), session)
-            run = session.settled(_on_fresh_seeds(request, _named(design, names[1]), winner))
+            run = session.prepare(_on_fresh_seeds(request, _named(design, names[1]), winner))
             run.complete()
-        summary = RunSummary([race, run.sweep], session.failed, session.tracking_fault)
+        summary = RunSummary([race, run.sweep], session.failed, session.mlflow_error)
         report_faults(summary, options)
     samples = samples_of(read_results(session.store, run.sweep.cells), run.sweep.labels)
     is_scored = {sample.configuration for sample in samples} == {TUNED, DEFAULT}
@@ -81,12 +81,12 @@ def _named(sweep: Sweep, name: str) -> Sweep:
 
 def _race(design: Sweep, session: Session) -> tuple[Sweep, Cells]:
     """Run the rounds. Returns the sweep with all their trials, and the winner's cells."""
-    run = session.settled(design)
+    run = session.prepare(design)
     race = Race(run.sweep)
     for number, seeds in enumerate(race.rounds, 1):
         run.sweep = race.extended(seeds)
         if number == 1:
-            announce([(run.sweep, run.gaps())], session.to)
+            announce([(run.sweep, run.gaps())], session.environment)
         terminal.say(
             f"round {number} of {len(race.rounds)}: {counted(len(race.alive), 'setting')}, {counted(seeds, 'seed')}"
         )
@@ -147,10 +147,11 @@ def _grid(cell: Cell, label: str, options: dict[str, Any]) -> dict[str, Any]:
 def as_json(tuning: Tuning) -> dict[str, Any]:
     best = tuning.winner[0]
     score = None
-    for standing in tuning.judgement.standings if tuning.judgement else ():
-        if standing.configuration == TUNED:
-            ratio, low, high = (float(own) if math.isfinite(own) else None for own in standing.ert_ratio)
-            score = {"verdict": standing.verdict, "ert_ratio": ratio, "ert_ratio_interval": [low, high]}
+    if tuning.judgement:
+        for standing in tuning.judgement.standings:
+            if standing.configuration == TUNED:
+                ratio, low, high = (float(own) if math.isfinite(own) else None for own in standing.ert_ratio)
+                score = {"verdict": standing.verdict, "ert_ratio": ratio, "ert_ratio_interval": [low, high]}
     return {
         "optimizer": best.optimizer,
         "options": best.written,

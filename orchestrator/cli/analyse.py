@@ -195,14 +195,18 @@ def reproduce(
     if slurm.served_as_member(ray_address, out):
         return
 
-    from orchestrator.api.sweeping import RunOptions, destinations, execute
+    from orchestrator.api.sweeping import RunOptions, execute, open_environment
     from orchestrator.paper.experiments import paper_sweeps
 
     options = RunOptions(out, tracking_uri, ray_address, workers)
-    with destinations(options) as to:
+    with open_environment(options) as environment:
         planned = paper_sweeps(quick)
-        summary = execute([sweep.in_experiment(experiment) for sweep in planned.values()], to, options)
-        _write_reproduction(dict(zip(planned, summary.sweeps, strict=True)), quick, to.folder, to.tracking)
+        summary = execute(
+            [sweep.in_experiment(experiment) for sweep in planned.values()], environment, options
+        )
+        _write_reproduction(
+            dict(zip(planned, summary.sweeps, strict=True)), quick, environment.folder, environment.tracking
+        )
     raise typer.Exit(0 if summary.is_complete else INCOMPLETE)
 
 

@@ -156,7 +156,8 @@ class Matching:
                 (unchecked, next(filter(None, differences.values()), None), None),
             ]:
                 self._decide(undecided[rows], difference)
-                passed += [] if difference else [(rows, seen)]
+                if not difference:
+                    passed.append((rows, seen))
         OriginLog(writer, self._records, self._sweep, self._inputs, cells, self._origin[undecided]).record(
             passed
         )

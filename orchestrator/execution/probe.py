@@ -55,7 +55,8 @@ def _faults(job: Job, inputs: Inputs, run: Runner) -> list[tuple[Batch, str]]:
     for batch, message in run(job):
         if isinstance(message, Done):
             error = message.failures[0].error if message.failures else inputs.disagreement(message)
-            faults += [(batch, error)] if error else []
+            if error:
+                faults.append((batch, error))
     return faults
 
 

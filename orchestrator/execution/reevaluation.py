@@ -89,9 +89,10 @@ def reevaluate(store: Store, cells: Cells, sweep: Sweep, attempts: Sequence[Runn
             for row, check in enumerate(checks)
             if check and findings[row] in (Finding.CHANGED, Finding.FAILED)
         }
-        for row, values in _observe(cells, suspect, sweep, run) if suspect else ():
-            observed[row].append(values)
-            findings[row] = _judge(suspect[row].stored, observed[row])
+        if suspect:
+            for row, values in _observe(cells, suspect, sweep, run):
+                observed[row].append(values)
+                findings[row] = _judge(suspect[row].stored, observed[row])
     return findings
 
 

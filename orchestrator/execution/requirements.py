@@ -31,9 +31,10 @@ def incompatibility(required: Requirements) -> str:
             continue
         if found.split(".")[:2] != wanted.split(".")[:2]:
             faults.append(f"{name} is {found} (the driver has {wanted})")
-    for module in _IMPORTED_LATE if required else ():
-        try:
-            importlib.import_module(module)
-        except ImportError as error:
-            faults.append(f"{module} is missing ({error})")
+    if required:
+        for module in _IMPORTED_LATE:
+            try:
+                importlib.import_module(module)
+            except ImportError as error:
+                faults.append(f"{module} is missing ({error})")
     return "; ".join(faults)

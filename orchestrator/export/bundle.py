@@ -190,9 +190,10 @@ def _write(contents: Contents, to: Path) -> None:
         to.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot write to {to}: {error.strerror}") from None
-    for name in files.read_json(mark)["files"] if mark.exists() else ():
-        if (to / name).resolve().is_relative_to(to.resolve()):
-            (to / name).unlink(missing_ok=True)
+    if mark.exists():
+        for name in files.read_json(mark)["files"]:
+            if (to / name).resolve().is_relative_to(to.resolve()):
+                (to / name).unlink(missing_ok=True)
     files.write_json(mark, {"files": list(map(str, contents))})
     for place, content in contents.items():
         (to / place).parent.mkdir(parents=True, exist_ok=True)

@@ -36,10 +36,11 @@ def write_reproduction(store: Store, sweeps: dict[str, Sweep], quick: bool, into
     results = read_results(store, Cells.of(cells.values()), with_targets=False)
     claims = assess_claims(evidence)
     pictures = figures(store, evidence)
-    for picture in pictures if quick else ():
-        picture.figure.suptitle(
-            "Reduced run", x=0.995, y=0.005, ha="right", va="bottom", color="grey", size=6
-        )
+    if quick:
+        for picture in pictures:
+            picture.figure.suptitle(
+                "Reduced run", x=0.995, y=0.005, ha="right", va="bottom", color="grey", size=6
+            )
     table = Table(
         ["§", "claim", "verdict", "evidence"],
         [[c.section, c.claim, verdict(c), c.evidence] for c in claims],

@@ -80,8 +80,10 @@ def needs_less(first: list[Sample], *rivals: list[Sample], allowance: float = 1.
         if p < LEVEL
     ]
     evidence = f"Ratio of ERT: {ratios}. Weakest support: {_p(max(supports))}."
-    evidence += f" Not shown on {', '.join(unsupported)}." if unsupported else ""
-    evidence += f" Contradicted on {', '.join(reversals)}." if reversals else ""
+    if unsupported:
+        evidence += f" Not shown on {', '.join(unsupported)}."
+    if reversals:
+        evidence += f" Contradicted on {', '.join(reversals)}."
     return ClaimResult(not unsupported and not reversals, evidence)
 
 

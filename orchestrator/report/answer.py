@@ -87,7 +87,8 @@ def _versions(store: Store, cells: Cells) -> str:
         found["marginlab"] += table["version"].unique().to_pylist()
         for made_by in filter(None, table["made_by"].unique().to_pylist()):
             for name, version in json.loads(made_by).items():
-                found[name] += [] if name == "marginlab" else [version]
+                if name != "marginlab":
+                    found[name].append(version)
     return "; ".join(f"{name} {listed(versions)}" for name, versions in found.items() if versions)
 
 
@@ -166,7 +167,8 @@ def _difference_clause(standing: Standing, groups: int) -> str:
     both = len(standing.solved_by_both)
     if both:
         notes = [] if math.isnan(ratio.low) else [f"95%: {interval(ratio.low, ratio.high, 3)}"]
-        notes += [f"a geometric mean over {both} of them"] if groups > 1 else []
+        if groups > 1:
+            notes.append(f"a geometric mean over {both} of them")
         return f"“{standing.configuration}” needs {number(ratio.value, 3)} times the evaluations" + (
             f" ({'; '.join(notes)})." if notes else "."
         )

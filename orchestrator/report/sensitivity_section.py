@@ -23,6 +23,7 @@ from orchestrator.report.style import PanelFigure, label_logarithmically, litera
 
 MAX_MAPS = 6
 MAX_PANELS = 24
+_MAX_ANNOTATED_CELLS = 64  # a heat map with more has no room for numbers
 
 
 def sensitivity_section(findings: Sensitivity) -> Section:
@@ -123,7 +124,8 @@ def _room_below(factors: list[Factor]) -> float:
 def _curves_figure(design: Design, curves: tuple[Curve, ...]) -> PanelFigure:
     rates: Any = {"color": COLOURS[1], "marker": "s", "linestyle": "--", "markerfacecolor": "none"}
     legend = [Line2D([], [], color=COLOURS[0], marker="o", label=f"{_response_label(design)} (left)")]
-    legend += [Line2D([], [], label="success rate (right)", **rates)] if design.is_cost else []
+    if design.is_cost:
+        legend.append(Line2D([], [], label="success rate (right)", **rates))
     titles = [_axis_name(curve.factor) for curve in curves]
     figure, axes = panels(
         titles, legend, left=0.42, gap=0.65, right=0.3, below=_room_below(design.factors) - 0.1
@@ -175,10 +177,11 @@ def _maps_figure(design: Design, ranked: list[Factor]) -> PanelFigure:
                 figure.record_points(panel, f"{rows.name}={name}: success rate", names[1], solved)
         panel.tick_params(axis="x", labelrotation=30)
         panel.grid(visible=False)
-        for (i, j), rate in np.ndenumerate(rates) if design.is_cost and rates.size <= 64 else ():
-            if np.isfinite(rate):
-                colour = "white" if norm(response[i, j]) > 0.45 else "black"
-                panel.text(j, i, f"{rate:.2f}", ha="center", va="center", size=5.5, color=colour)
+        if design.is_cost and rates.size <= _MAX_ANNOTATED_CELLS:
+            for (i, j), rate in np.ndenumerate(rates):
+                if np.isfinite(rate):
+                    colour = "white" if norm(response[i, j]) > 0.45 else "black"
+                    panel.text(j, i, f"{rate:.2f}", ha="center", va="center", size=5.5, color=colour)
     place = axes[-1].get_position()
     strip = figure.add_axes(
         (1 - 0.7 / figure.get_figwidth(), place.y0, 0.08 / figure.get_figwidth(), place.height)

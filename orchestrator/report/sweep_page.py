@@ -168,9 +168,7 @@ def _scaling(samples: list[Sample], styles: Styles) -> Section:
         caption = "ERT, with its 95% interval." if has_bands else "ERT."
         if any(0 < sample.success_rate < 1 for sample in shown):
             caption += " A marker is open where some trials missed"
-            caption += (
-                ", and has the success rate beside it." if len(styles) <= plots.MAX_WITH_RATES else "."
-            )
+            caption += ", and has the success rate beside it." if len(styles) <= plots.MAX_WITH_RATES else "."
         if not all(sample.success.any() for sample in shown):
             caption += " Without a success there is no point."
         blocks.append(Picture("scaling", plots.scaling(shown, plots.ERT, styles), caption))

@@ -228,9 +228,7 @@ class ApiClient(Client):
                 params = params[_MAX_PARAMS:]
                 metrics = metrics[len(batch["metrics"]) :]
                 room = (
-                    0
-                    if params or metrics
-                    else min(_MAX_ENTRIES - sum(map(len, batch.values())), _MAX_PARAMS)
+                    0 if params or metrics else min(_MAX_ENTRIES - sum(map(len, batch.values())), _MAX_PARAMS)
                 )
                 batch["tags"] = tags[:room]
                 tags = tags[room:]

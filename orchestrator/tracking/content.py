@@ -168,9 +168,7 @@ def trial_series(cell: Cell, trace: Trace, denser: bool = False) -> Metrics:
     steps = trace.evaluations
     rows = np.flatnonzero(on_grid(steps, steps[-1], *((8, 4) if denser else (6, 2))))
     variables = min(trace.std.shape[1], _MAX_VARIABLES)
-    points = max(POINTS_FOR_A_VARIABLE * min(20 / variables, 1) ** 2, _MIN_POINTS) * (
-        DENSER if denser else 1
-    )
+    points = max(POINTS_FOR_A_VARIABLE * min(20 / variables, 1) ** 2, _MIN_POINTS) * (DENSER if denser else 1)
     even = np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], int(points))))
     return _trial_series(cell, trace, rows, even)
 

@@ -28,9 +28,7 @@ def findings(sweep: Sweep, overview: Overview, why: str | None) -> str:
     if len(overview.shares) > 1:
         shares = [f"**{_text(name)}** ({total:.2f})" for name, (_, total) in overview.shares.items()]
         link = f"; [see why]({why})" if why else ""
-        sentence = (
-            f"What matters most, by total share of variance: {', '.join(shares[:_MAX_FACTORS])}{link}."
-        )
+        sentence = f"What matters most, by total share of variance: {', '.join(shares[:_MAX_FACTORS])}{link}."
         # Only the first line shows at once, and of many settings the best one says the least.
         sentences.insert(0 if overview.configurations > len(overview.standings) else 1, sentence)
     return " ".join(sentences)

@@ -131,7 +131,8 @@ class Overview:
                 params = {"problem": level.block.name, "dim": str(level.block.dim), "factor": factor.name}
                 params["level"] = values[position]
                 # Bins of a narrow range may look alike in three digits.
-                params |= {"bin": str(position)} if values.count(values[position]) > 1 else {}
+                if values.count(values[position]) > 1:
+                    params["bin"] = str(position)
                 tags = {
                     COLOUR: styles[str(position)].colour,
                     GROUP: key_of(mark, view_name),

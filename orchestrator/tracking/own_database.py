@@ -227,7 +227,8 @@ class OwnDatabase(Client):
             for key, (steps, values) in change.metrics.items():
                 for step, value in zip(steps, values, strict=True):
                     points += key, step, value
-                latest += points[-3:] if steps else ()
+                if steps:
+                    latest += points[-3:]
             self._insert_all(_METRICS, points, run.id, stamp)
             self._insert_all(_LATEST, latest, run.id, stamp)
             self._set_tags(run, change.tags | ({_NAME: change.name} if change.name else {}))

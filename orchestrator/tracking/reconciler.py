@@ -1,8 +1,8 @@
-"""Making one sweep's runs in MLflow match their specifications.
+"""Makes one sweep's runs in MLflow match their specifications, for the process that feeds MLflow.
 
-Every step can be repeated. A run is found by its key and never created blindly, and a tag that says
-which version of some content it has is written only after that content. So work that was cut short is
-simply done again. Runs of different cells may be reconciled from different threads.
+Every step is idempotent. Each run has a tag with a stable key, such as a cell's id, by which it is found
+instead of being created again. Content is written before the tag that records its version, so interrupted
+work is simply done again. Different threads may reconcile the runs of different cells.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ from orchestrator.tracking.runs import (
 )
 
 STATE = "marginlab.state"  # the version of a run's results; empty while they are provisional
-CURRENT = "marginlab.current"  # false once the sweep no longer has what the run stands for
+CURRENT = "marginlab.current"  # "false" once the run's cell or trial has left the sweep
 LACKS = "marginlab.lacks"  # files that MLflow would not take
 
 _STAMP = "marginlab.stamp"  # the version of the data behind its metrics, and their timestamp
@@ -54,13 +54,18 @@ class RunSpec:
     status: str = "FINISHED"
     params: Callable[[], dict[str, str]] = dict
     tags: dict[str, str] = field(default_factory=dict)
-    parent: str | None = None  # a key
+    parent: str | None = None  # the parent run's key; it must be applied first
     metrics: Callable[[], Metrics] | None = None
-    versions: dict[str, str] = field(default_factory=dict)  # tags that tell whether the run has those metrics
-    data_version: str | None = None  # if metrics can change: a new version replaces the earlier points
+    # The tags that a run has once it has these metrics.
+    versions: dict[str, str] = field(default_factory=dict)
+    # If the metrics can change, this identifies their data. The values of a new version replace the earlier
+    # ones.
+    data_version: str | None = None
     files: tuple[Files, ...] = ()
     children: Collection[str] = ()  # keys; if one of those runs lacks a file, this one says so too
-    served_from_store: bool = False  # its files need no copies, if this MLflow can fetch them from the store
+    # Whether MLflow may read the run's files from the results folder, where it can, instead of getting
+    # copies.
+    served_from_store: bool = False
 
 
 class Reconciler:
@@ -72,10 +77,10 @@ class Reconciler:
         self.owner = owner
         self.experiment = client.experiment(experiment)
         self.runs: dict[str, TrackedRun] = {}  # by key
-        self.permanent_faults: dict[str, None] = {}
-        self._version = version
+        self.permanent_faults: dict[str, None] = {}  # an ordered set of the errors that a retry cannot fix
+        self._package_version = version
         self._tags: dict[str, str | None] = dict(self.experiment.tags)
-        self._out_of_reach: set[str] = set()  # the keys of deleted runs that we may not restore
+        self._unrestorable: set[str] = set()  # the keys of deleted runs that MLflow refuses to restore
 
     @property
     def experiment_tags(self) -> Mapping[str, str | None]:
@@ -89,12 +94,13 @@ class Reconciler:
     def load(
         self, is_wanted: Callable[[str], bool], kind: str | None = None, key_prefix: str = ""
     ) -> list[str]:
-        """List existing runs, restore the deleted ones that are wanted, and return the keys of those.
+        """Read the existing runs, restore the deleted ones that are wanted, and return the restored runs' keys.
 
         A request whose answer was lost may have left a duplicate, which is deleted.
         """
         restored = []
         listed = filter(self.owner.has, self.client.runs(self.experiment.id, kind, key_prefix=key_prefix))
+        # Of duplicates the first is kept, so live runs come first, and among them those that have results.
         for run in sorted(listed, key=lambda run: (run.deleted, STATE not in run.tags)):
             key = run.tags[KEY]
             if key in self.runs:
@@ -103,27 +109,29 @@ class Reconciler:
             elif not run.deleted:
                 self.runs[key] = run
             elif is_wanted(key):
-                self._out_of_reach.add(key)
+                self._unrestorable.add(key)
                 if self._set_deleted(run, False):
-                    self._out_of_reach.discard(key)
+                    self._unrestorable.discard(key)
                     self.runs[key] = run
                     restored.append(key)
         return restored
 
     def has_metrics(self, key: str, versions: Mapping[str, str]) -> bool:
+        """Return whether the run has these versions of its metrics. Provisional ones are always sent again."""
         run = self.runs.get(key)
-        return run is not None and versions.get(STATE) != "" and versions.items() <= run.tags.items()
+        is_provisional = versions.get(STATE) == ""
+        return run is not None and not is_provisional and versions.items() <= run.tags.items()
 
     def apply(self, spec: RunSpec) -> None:
         """Send whatever the run lacks, and create it if there is none."""
-        if not self._out_of_reach.isdisjoint((spec.key, spec.parent)):
+        if spec.key in self._unrestorable or spec.parent in self._unrestorable:
             return
         name = fitted_name(spec.name)
         tags = {OWNER: self.owner.mark, **spec.tags}
         if spec.parent:
             tags[PARENT] = self.runs[spec.parent].id
         if spec.key not in self.runs:
-            identity = {KEY: spec.key, KIND: spec.kind, "marginlab.version": self._version}
+            identity = {KEY: spec.key, KIND: spec.kind, "marginlab.version": self._package_version}
             self.runs[spec.key] = self.client.create_run(
                 self.experiment, name, tags | identity, spec.served_from_store
             )
@@ -141,8 +149,10 @@ class Reconciler:
             tags |= spec.versions
             if spec.data_version is not None:
                 stamp = _timestamp(run, spec.data_version)
-                replaces = STATE in run.tags
-                tags |= {} if self.client.can_delete_points else {_STAMP: f"{spec.data_version} {stamp}"}
+                replaces = STATE in run.tags  # it has earlier results
+                if not self.client.can_delete_points:
+                    # A retry must use the same timestamp, or it would store every value twice.
+                    tags[_STAMP] = f"{spec.data_version} {stamp}"
         params = {} if run.has_params else spec.params()
         self.client.change(
             run,
@@ -170,14 +180,15 @@ class Reconciler:
                     self.client.change(run, status="KILLED")
 
     def _upload(self, run: TrackedRun, groups: Collection[Files]) -> dict[str, str]:
-        """Upload the files that the run lacks, and return the tags that say so.
+        """Upload the files that the run lacks, and return the tags that record it.
 
-        Files that are refused are named in a tag, for the next command to try again.
+        Files that are refused are named in the tag `LACKS`. While a run has that tag, each command tries all
+        its files again.
         """
         due = [files for files in groups if run.tags.get(LACKS) or run.tags.get(files.tag) != files.version]
         if not due:
             return {}
-        # It lies beside the store, so that the files in it can be hard links.
+        # The files are staged on the store's file system, so that they can be hard links.
         self.client.folder.staging.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.client.folder.staging) as staged:
             for files in due:
@@ -201,10 +212,10 @@ class Reconciler:
 
 
 def _timestamp(run: TrackedRun, data_version: str) -> int:
-    """Return the timestamp for a run's metrics.
+    """Return the timestamp for a run's metrics: the same one on a retry, and a later one for new data.
 
-    MLflow stores a point once if it is sent again with the same timestamp, and of two at one step it shows
-    the later.
+    MLflow drops a value that it already has with that step and timestamp. Of several values at one step, it
+    shows the newest.
     """
     version, _, stamp = run.tags.get(_STAMP, "").partition(" ")
     if version == data_version and stamp.isdigit():
@@ -213,9 +224,12 @@ def _timestamp(run: TrackedRun, data_version: str) -> int:
 
 
 def close_abandoned(client: Client, folder: Folder) -> None:
-    """Mark the runs that a killed command left running. The caller holds the folder's lock."""
+    """Set the runs that a killed command left running to KILLED. The caller holds the folder's lock.
+
+    A summary run is left alone, since `report` and `sensitivity` write theirs without that lock.
+    """
     for sweep in stored_sweeps(folder):
-        with contextlib.suppress(InputError, PermanentError):  # that experiment is no concern of other sweeps
+        with contextlib.suppress(InputError, PermanentError):  # one bad experiment must not block the rest
             experiment = client.find_experiment(sweep.experiment)
             running = list(client.runs(experiment.id, status="RUNNING")) if experiment else []
             for run in filter(Owner(client, sweep.name, sweep.experiment).has, running):

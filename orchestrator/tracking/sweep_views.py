@@ -148,17 +148,14 @@ class SweepViews:
         yield self._view(SETTINGS + name, sections, _columns(cell), group=name)
 
     def _factors(self) -> Iterator[View]:
-        for name, levels in self._overview.levels_by_view.items() if self._overview else ():
+        if not self._overview:
+            return
+        for name, levels in self._overview.levels_by_view.items():
             cell = levels[0].cell
-            is_constrained = self._is_constrained(levels[0].block.rows)
+            rows = levels[0].block.rows
+            traces = charts.traces(cell, self._is_constrained(rows), self._further_traces(rows))
             outcomes = [charts.bars(key) for key in (*charts.measures(cell), "response")]
-            sections = [
-                ChartSection(
-                    "Median traces by level",
-                    charts.traces(cell, is_constrained, self._further_traces(levels[0].block.rows)),
-                ),
-                ChartSection("Outcomes", outcomes),
-            ]
+            sections = [ChartSection("Median traces by level", traces), ChartSection("Outcomes", outcomes)]
             yield self._view(name, sections, [*_columns(cell), "response", "first_order", "total"])
 
     def _axes(self, cells: Cells) -> dict[str, Axis]:

@@ -134,7 +134,8 @@ def _binds(node: ast.stmt, pure: set[str]) -> frozenset[str] | None:
 def _has_effects(node: ast.AST, pure: set[str]) -> bool:
     """Return whether running a definition, without calling what it defines, may change anything."""
     called = [getattr(own, "func", own) for own in getattr(node, "decorator_list", [])]
-    called += [node.func] if isinstance(node, ast.Call) else []
+    if isinstance(node, ast.Call):
+        called.append(node.func)
     if any(ast.unparse(function).rpartition(".")[2] not in pure for function in called):
         return True
     if isinstance(node, ast.NamedExpr | ast.AugAssign | ast.Global | ast.Delete):

@@ -181,7 +181,7 @@ def main(kind, cores, cells, seconds, trace, out):
     planned = clock()
     log = Log(clock)
     with stand_in:
-        to = runner.Destinations(folder, Address.choose(folder, None), None, cores)
+        to = runner.RunEnvironment(folder, Address.choose(folder, None), None, cores)
         summary = runner.run_sweeps([sweep], to, log, lambda _: None)
     whole = clock()
     when, processor, counts = np.array(log.batches).T

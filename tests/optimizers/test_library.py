@@ -63,7 +63,7 @@ def test_an_exception_carries_the_best_point_so_far():
     assert caught.value.result.x == minimize(bowl, SPACE, 30, seed=0, options={"model": False}).x
 
 
-@pytest.mark.parametrize("value", [None, "1.0", [1, 2], np.zeros(2), 1j])
+@pytest.mark.parametrize("value", [None, "1.0", [1, 2], np.zeros(2), 1j, np.complex64(1j)])
 def test_an_objective_must_return_a_number(value):
     with pytest.raises(ValueError, match="must return one real number"):
         minimize(lambda p: value, SPACE)

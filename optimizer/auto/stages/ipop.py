@@ -19,7 +19,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from optimizer.arrays import Floats, Integers, Matrix, Record, Shape, columns
+from optimizer.arrays import ArraySpec, Floats, Integers, Matrix, Record, record_dtype
 from optimizer.auto.stages.base import Handover, Host, Stage, kernel_of
 from optimizer.compiler.jit import compiled, entry_point
 from optimizer.compiler.structs import struct
@@ -42,7 +42,7 @@ INITIAL_STD = 1.5  # in spreads
 RANK_MU_FACTOR = 1.4  # times the rank-μ learning rate of Hansen's CMA-ES tutorial
 LONGEST_STEP = 9.0  # in standard deviations; clipping to a bound can give far longer steps
 
-_RATES = columns(size=int, **dict.fromkeys(generation.constants(1, 4)[1], float))
+_RATES = record_dtype(size=int, **dict.fromkeys(generation.constants(1, 4)[1], float))
 
 
 @struct
@@ -53,7 +53,7 @@ class State:
     is_endless: bool  # it ends only if its distribution degenerates, and ignores injected points
     alpha: float
     least_std: float
-    rates: Annotated[Any, Shape(_RATES)]  # this and the next have a row for each size
+    rates: Annotated[Any, ArraySpec(_RATES)]  # this and the next have a row for each size
     weights: Matrix
 
     doublings: int = 0

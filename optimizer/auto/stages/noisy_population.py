@@ -72,7 +72,8 @@ class NoisyPopulation(Ipop):
 
     def tell(self, host: Host, candidate: Candidate, detail: Any, evaluation: Evaluation) -> None:
         if detail is None:
-            self._at_the_mean += [evaluation] if evaluation < INFEASIBLE else []
+            if evaluation < INFEASIBLE:
+                self._at_the_mean.append(evaluation)
             return
         size = self.size
         centre = rounded(self.domain, self.mean) if self._state.told == size - 1 else None

@@ -11,7 +11,7 @@ from typing import Any
 from optimizer import scaled
 from optimizer.compiler.capturing import is_library, names_in
 from optimizer.engine.own_traces import checked_names
-from optimizer.errors import InputError, is_number, place_of
+from optimizer.errors import InputError, is_number, source_location
 from optimizer.methods.variants.family import family_of
 from optimizer.methods.variants.interface import Base, PopulationVariant, Variant
 from optimizer.options import ComputedDefault, Option, flag, within
@@ -100,7 +100,7 @@ class Inspection:
 
     def _check_functions(self, has_effect: bool) -> None:
         for name, function in self._own.items():
-            place = place_of(function)
+            place = source_location(function)
             if name == "__init__":
                 raise InputError(
                     f"{place}: options stand in the class's body, and the rest is set in start()"

@@ -11,11 +11,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from optimizer.arrays import Shape
+from optimizer.arrays import ArraySpec
 from optimizer.compiler import structs
 from optimizer.compiler.capturing import Capture
 from optimizer.compiler.jit import Signature
-from optimizer.errors import InputError, place_of, unknown
+from optimizer.errors import InputError, source_location, unknown
 from optimizer.methods.variants.inspection import Inspection
 from optimizer.methods.variants.interface import Base
 
@@ -76,13 +76,13 @@ class Rules:
     def _kind(self, name: str, value: Any) -> Any:
         """Return a field's type, or for text the text itself, since that is compiled in as a constant."""
         if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim:
-            return Shape(value.dtype, value.ndim)
+            return ArraySpec(value.dtype, value.ndim)
         value = value.item() if isinstance(value, np.generic) else value
         if type(value) in (bool, int, float) or isinstance(value, structs.Struct):
             return type(value)
         if isinstance(value, str):
             return value
-        place = place_of(self.functions["start"])
+        place = source_location(self.functions["start"])
         raise InputError(
             f"{place}: self.{name} must be a number, text or a NumPy array of numbers, not {value!r}"
         )
@@ -96,7 +96,7 @@ class Rules:
         kinds = {name: self._kind(name, value) for name, value in values.items()}
         texts = {name: kind for name, kind in kinds.items() if isinstance(kind, str)}
         annotations = {
-            name: Annotated[np.ndarray, kind] if isinstance(kind, Shape) else kind
+            name: Annotated[np.ndarray, kind] if isinstance(kind, ArraySpec) else kind
             for name, kind in kinds.items()
             if name not in texts
         }
@@ -122,7 +122,9 @@ class Rules:
         for name in self.variant.traces:
             function = None if name in struct._own else self.functions.get(name)
             if function and function.__code__.co_argcount > (name not in self.variant.static):
-                raise InputError(f"{place_of(function)}: {name} is a trace, so it must take no argument")
+                raise InputError(
+                    f"{source_location(function)}: {name} is a trace, so it must take no argument"
+                )
             if not function and name not in numbers:
                 fault = (
                     f"{name} is not a number"
@@ -178,10 +180,10 @@ class RuleRoutine:
             with np.errstate(all="ignore"):  # as in compiled code
                 result = function(self.state, *arguments)
         except InputError as error:
-            raise InputError(f"{place_of(function)}: {error}") from None
+            raise InputError(f"{source_location(function)}: {error}") from None
         if rules.is_compiled:
             raise InputError(
-                f"{place_of(function)}: {self.name} raised an error; `compiled = False` in the class shows it"
+                f"{source_location(function)}: {self.name} raised an error; `compiled = False` in the class shows it"
             )
         return result
 
@@ -208,4 +210,4 @@ def raise_invalid_state(state: Any) -> None:
         cause = f"scaling must stay positive and finite, and mean finite: {ours['scaling']}, {ours['mean']}"
     replaced = rules.variant.replaced
     culprit = rules.functions[rule if rule in replaced else next(iter(replaced), "start")]
-    raise InputError(f"{place_of(culprit)}: {cause}")
+    raise InputError(f"{source_location(culprit)}: {cause}")

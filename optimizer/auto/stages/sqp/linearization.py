@@ -1,8 +1,12 @@
-"""The SQP's linear model: the gradient and the constraints' Jacobian from forward differences, and its best step.
+"""The linear model of `auto`'s SQP stage, from forward differences, and the quadratic program for its best step.
 
-An integer's difference is one level. Once a step's integers are rounded, its continuous part is planned
-again. Each step keeps a small distance from the constraints, its back-off, so that it lands feasible. Lengths
-are in spreads: multiples of each variable's standard deviation at the start of the run.
+An array `values` holds the objective's value, and then the constraints', which hold at ≤ 0. For an integer,
+the finite difference goes to the adjacent allowed value. Each step keeps a small distance from the
+constraints, its back-off, so that it lands feasible.
+
+Trust radii and steps are measured in spreads: multiples of each variable's standard deviation at the start of
+the run. Points are in the domain's own coordinates. The generators here yield the points that they need
+evaluated; see `coroutine.py`.
 """
 
 import math
@@ -20,21 +24,24 @@ from optimizer.engine.ranking import INFEASIBLE
 from optimizer.spaces.domain import SPREAD_SHARE, Domain
 
 MAX_COORDINATES = 200  # with more, the quadratic program takes too long
-DIFFERENCE = 3e-8  # relative
+DIFFERENCE = 3e-8  # the relative step of a forward difference: twice the square root of the machine epsilon
 _SECOND_DIFFERENCE_POWER = 1 / 3  # a second difference needs a far longer step than a first one
-FARTHEST = 1e100  # where there is no bound
-_WHOLE_RANGE = 1 / SPREAD_SHARE
-_OFF_BOUNDS = 0.01
+FARTHEST = 1e100  # the longest step if some variable is unbounded
+_RANGE_IN_SPREADS = 1 / SPREAD_SHARE
+_NUDGE_IN_SPREADS = 0.01  # how far a point is moved off a bound
+_MIN_STEP_ULPS = 100  # a shorter difference would be mostly rounding error
+_RANK_CUTOFF = 1e-2  # a fit ignores directions that its neighbours hardly span
 _FRACTION_TO_BOUNDARY = 0.8  # of the way to a bound, in one step
 
 
 class Frame(NamedTuple):
-    """The space in which differences are taken, with its unit of length and their relative step."""
+    """The settings of finite differences: the domain, each variable's unit of length, and the relative step."""
 
     domain: Domain
     spread: Floats
     difference: float = DIFFERENCE
-    # Keep the continuous variables off their bounds, since an evaluation has failed on one, as log 0 does.
+    # Whether to keep the continuous variables off their bounds. It is set once an evaluation has failed on a
+    # bound, as log 0 does.
     avoids_bounds: bool = False
 
     def has_failed_on_bound(self, observation: Observation) -> bool:
@@ -47,7 +54,7 @@ class Frame(NamedTuple):
         """Return a point whose continuous variables are moved slightly inwards from any bound that they lie on."""
         inwards = (point == self.domain.low).astype(float) - (point == self.domain.high)
         inwards[self.domain.n_continuous :] = 0.0
-        return rounded(self.domain, point + _OFF_BOUNDS * inwards * self.spread)
+        return rounded(self.domain, point + _NUDGE_IN_SPREADS * inwards * self.spread)
 
 
 @dataclass
@@ -58,7 +65,9 @@ class Linearization:
     free: Integers  # the coordinates that move
     derivatives: Matrix  # the gradient, and below it the constraints' Jacobian
     back_offs: Floats  # how far inside each constraint a step aims
-    depths: Floats  # how far inside each constraint its linearization is trusted; see `_detect_bands`
+    # How far inside each constraint its linearization is trusted. That is infinite except for a constraint
+    # such as |h| − tolerance, which holds only in a thin band. `trust_region.py` detects those.
+    depths: Floats
     multipliers: Floats
     hessian: Matrix | None = None
 
@@ -73,10 +82,14 @@ class Linearization:
         low = np.maximum(share * (domain.low[free] - point[free]) / spread, -radius)
         high = np.minimum(share * (domain.high[free] - point[free]) / spread, radius)
         planned = point.copy()
-        planned[free] += spread * self._step(values, low, high, radius)
-        if (is_whole := free >= domain.n_continuous).any() and not is_whole.all():
-            low[is_whole] = high[is_whole] = ((rounded(domain, planned) - point)[free] / spread)[is_whole]
-            planned[free] = point[free] + spread * self._step(values, low, high, radius)
+        planned[free] += spread * self._solve_program(values, low, high, radius)
+        is_integer = free >= domain.n_continuous
+        if is_integer.any() and not is_integer.all():
+            # Fix the integers at their rounded values, and solve again for the continuous variables.
+            rounded_step = (rounded(domain, planned) - point)[free] / spread
+            low[is_integer] = rounded_step[is_integer]
+            high[is_integer] = rounded_step[is_integer]
+            planned[free] = point[free] + spread * self._solve_program(values, low, high, radius)
         # Dividing by the spread and multiplying again may miss a bound by a rounding error.
         for bound in (domain.low, domain.high):
             planned = np.where(abs(planned - bound) <= 1e-15 * abs(planned - point), bound, planned)
@@ -86,14 +99,22 @@ class Linearization:
         """Return the step between two points, in spreads and in the free coordinates."""
         return ((end - start) / self.frame.spread)[self.free]
 
-    def _step(self, values: Floats, low: Floats, high: Floats, radius: float) -> Floats:
+    def _solve_program(self, values: Floats, low: Floats, high: Floats, radius: float) -> Floats:
+        """Return the step d in [low, high] that minimizes the quadratic model, and set the multipliers.
+
+        Each constraint c has two sides: floor ≤ c + J·d ≤ −back-off. Only a thin band has a finite floor.
+        """
         gradient = self.derivatives[0]
         jacobian = self.derivatives[1:]
-        constraints = np.nan_to_num(values[1:], nan=-np.inf)
+        constraints = np.nan_to_num(values[1:], nan=-np.inf)  # one without a value cannot guide the step
         floors = np.minimum(constraints, -self.back_offs) - self.depths
-        step, both = quadratic_program.solve(
+        hessian = self.hessian
+        if hessian is None:
+            # With this multiple of the identity, the unconstrained step is as long as the radius.
+            hessian = self.gradient_norm / radius * np.eye(len(low))
+        step, two_sided = quadratic_program.solve(
             gradient,
-            self.gradient_norm / radius * np.eye(len(low)) if self.hessian is None else self.hessian,
+            hessian,
             np.vstack([jacobian, -jacobian]),
             np.append(
                 constraints + self.back_offs, np.where(np.isfinite(floors), floors - constraints, -np.inf)
@@ -101,25 +122,26 @@ class Linearization:
             low,
             high,
         )
-        self.multipliers = both[: len(jacobian)] - both[len(jacobian) :]
+        self.multipliers = two_sided[: len(jacobian)] - two_sided[len(jacobian) :]
         return step
 
     @property
     def gradient_norm(self) -> float:
+        """The gradient's length, or 1 if that is zero, so that it can serve as a scale."""
         return math.hypot(*self.derivatives[0]) or 1.0
 
     @property
     def farthest(self) -> float:
         """The greatest length of a step."""
-        return _WHOLE_RANGE if self.frame.domain.bounded[self.free].all() else FARTHEST
+        return _RANGE_IN_SPREADS if self.frame.domain.bounded[self.free].all() else FARTHEST
 
-    def reaching(self, values: Floats, radius: float) -> float:
-        """Return `radius`, or a larger one if the violated constraints lie further away than a bounded range
-        is wide.
+    def radius_to_feasibility(self, values: Floats, radius: float) -> float:
+        """Return twice the distance to the farthest violated constraint if that exceeds a variable's range,
+        and otherwise `radius`.
         """
         distances = self.distances(values)
         needed = min(2 * distances[np.isfinite(distances)].max(initial=0.0), self.farthest)
-        return needed if needed > _WHOLE_RANGE else radius
+        return needed if needed > _RANGE_IN_SPREADS else radius
 
     def distances(self, values: Floats) -> Floats:
         """Return the linearized distance to each constraint that these values violate."""
@@ -130,19 +152,20 @@ class Linearization:
             )
 
 
-def real_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Floats:
-    """Return the length of a forward difference along each free coordinate, as if it were continuous."""
+def continuous_steps(frame: Frame, point: Floats, free: Integers, radius: float) -> Floats:
+    """Return the step of a forward difference along each free coordinate, as if it were continuous."""
+    # A logarithm near zero is no more precise than one near 1, so its magnitude counts as at least 1.
     sizes = np.maximum(abs(point[free]), frame.domain.axes["log"][free])
     spread = frame.spread[free]
     most = np.where(frame.domain.bounded[free], spread, np.inf)
     steps = frame.difference * np.minimum(np.maximum(sizes, radius * spread), most)
-    return np.maximum(steps, 100 * np.spacing(sizes))
+    return np.maximum(steps, _MIN_STEP_ULPS * np.spacing(sizes))
 
 
 def probes(frame: Frame, point: Floats, free: Integers, radius: float) -> Matrix:
     """Return the points of the forward differences, with a row for each free coordinate."""
     domain = frame.domain
-    steps = real_steps(frame, point, free, radius)
+    steps = continuous_steps(frame, point, free, radius)
     for k in np.flatnonzero(free >= domain.n_continuous):
         steps[k] = level_width(domain.axes[free[k]], point[free[k]])
     points = np.tile(point, (len(free), 1))
@@ -151,10 +174,14 @@ def probes(frame: Frame, point: Floats, free: Integers, radius: float) -> Matrix
 
 
 def linearization_from(
-    frame: Frame, free: Integers, here: Floats, values: Floats, around: Matrix, probe_values: Matrix
+    frame: Frame, free: Integers, point: Floats, values: Floats, probe_points: Matrix, probe_values: Matrix
 ) -> Linearization:
-    """Build a linearization from the values at `here` and at the probes `around` it."""
-    steps = (around - here)[range(len(free)), free] / frame.spread[free]
+    """Build a linearization from the values at a point and at its probes, the points of the forward differences.
+
+    A probe without a value gives a derivative of zero. A constraint's back-off is its total change over the
+    probes of the continuous variables.
+    """
+    steps = (probe_points - point)[range(len(free)), free] / frame.spread[free]
     derivatives = np.nan_to_num((probe_values - values).T / steps, posinf=0.0, neginf=0.0)
     back_offs = abs(derivatives[1:]) @ np.where(free < frame.domain.n_continuous, abs(steps), 0.0)
     return Linearization(
@@ -164,40 +191,51 @@ def linearization_from(
 
 def linearized(frame: Frame, here: Observation, free: Integers, radius: float) -> Requesting[Linearization]:
     """Evaluate the probes around an observation, and return the linearization there."""
-    around = probes(frame, here.point, free, radius)
-    observations = (yield Query(around, are_probes=True)) if len(free) else []
+    probe_points = probes(frame, here.point, free, radius)
+    observations = (yield Query(probe_points, are_probes=True)) if len(free) else []
     probe_values = np.reshape(
         [observation.values for observation in observations], (len(free), len(here.values))
     )
     # Where a probe has no value, the other side may have one.
-    opposite = rounded(frame.domain, 2 * here.point - around)
-    is_lost = np.isnan(probe_values[:, 0]) & ~np.isnan(here.values[0]) & (opposite != here.point).any(axis=1)
-    if is_lost.any():
-        around[is_lost], opposite[is_lost] = opposite[is_lost], around[is_lost]
-        probe_values[is_lost] = [
-            observation.values for observation in (yield Query(around[is_lost], are_probes=True))
+    opposite = rounded(frame.domain, 2 * here.point - probe_points)
+    tries_opposite = (
+        np.isnan(probe_values[:, 0]) & ~np.isnan(here.values[0]) & (opposite != here.point).any(axis=1)
+    )
+    if tries_opposite.any():
+        probe_points[tries_opposite], opposite[tries_opposite] = (
+            opposite[tries_opposite],
+            probe_points[tries_opposite],
+        )
+        probe_values[tries_opposite] = [
+            observation.values for observation in (yield Query(probe_points[tries_opposite], are_probes=True))
         ]
-    linear = linearization_from(frame, free, here.point, here.values, around, probe_values)
-    # Where known constraints allow neither side, as on an equality, repaired neighbours give derivatives along them.
-    is_refused = np.isnan(probe_values[:, 0]) & (probe_values[:, 1:] > 0).any(axis=1)
-    if is_refused.any() and here.fitness < INFEASIBLE:
+    linear = linearization_from(frame, free, here.point, here.values, probe_points, probe_values)
+    # The probes on both sides may violate a known constraint, as they do on an equality. They are then asked
+    # for as ordinary points, which the caller moves to the feasible set, and the derivatives are fitted to
+    # those.
+    violates_known = np.isnan(probe_values[:, 0]) & (probe_values[:, 1:] > 0).any(axis=1)
+    if violates_known.any() and here.fitness < INFEASIBLE:
         probed = [
-            Observation(point, math.nan, values) for point, values in zip(around, probe_values, strict=True)
+            Observation(point, math.nan, values)
+            for point, values in zip(probe_points, probe_values, strict=True)
         ]
         # Repairing an integer's probe also moves some other variable, so one side alone might not span all
         # directions.
-        is_twice = is_refused & (free >= frame.domain.n_continuous)
-        repaired = yield Query(np.vstack([around[is_refused], opposite[is_twice]]))
-        _fit_derivatives(linear, here, probed + repaired, np.isnan(probe_values[is_refused]).any(axis=0))
+        needs_both_sides = violates_known & (free >= frame.domain.n_continuous)
+        repaired = yield Query(np.vstack([probe_points[violates_known], opposite[needs_both_sides]]))
+        _fit_derivatives(linear, here, probed + repaired, np.isnan(probe_values[violates_known]).any(axis=0))
     return linear
 
 
 def diagonal_hessian(linear: Linearization, here: Observation, radius: float) -> Requesting[Matrix | None]:
-    """Return a diagonal Hessian of the objective from second differences, or None unless all are positive."""
+    """Return a diagonal Hessian of the objective from second differences, or None unless all are positive.
+
+    The free coordinates should be continuous, since an integer's probe would repeat that of its gradient.
+    """
     frame = linear.frame._replace(difference=linear.frame.difference**_SECOND_DIFFERENCE_POWER)
-    around = probes(frame, here.point, linear.free, radius)
-    observations = yield Query(around, are_probes=True)
-    steps = np.array([linear.step(here.point, point) for point in around]).diagonal()
+    probe_points = probes(frame, here.point, linear.free, radius)
+    observations = yield Query(probe_points, are_probes=True)
+    steps = np.array([linear.step(here.point, point) for point in probe_points]).diagonal()
     rises = np.array([observation.values[0] for observation in observations]) - here.values[0]
     curvatures = 2 * (rises - linear.derivatives[0] * steps) / steps**2
     return np.diag(curvatures) if ((curvatures > 0) & np.isfinite(curvatures)).all() else None
@@ -211,4 +249,6 @@ def _fit_derivatives(
     rises = np.array([observation.values - here.values for observation in observations])[:, rows]
     usable = np.isfinite(rises).all(axis=1) & steps.any(axis=1)
     lengths = np.linalg.norm(steps[usable], axis=1, keepdims=True)
-    linear.derivatives[rows] = np.linalg.lstsq(steps[usable] / lengths, rises[usable] / lengths, 1e-2)[0].T
+    linear.derivatives[rows] = np.linalg.lstsq(
+        steps[usable] / lengths, rises[usable] / lengths, rcond=_RANK_CUTOFF
+    )[0].T

@@ -8,7 +8,7 @@ import numpy as np
 
 from optimizer.auto.archive import Observation
 from optimizer.auto.stages.sqp.coroutine import Query, Requesting
-from optimizer.auto.stages.sqp.linearization import DIFFERENCE, Frame, real_steps
+from optimizer.auto.stages.sqp.linearization import DIFFERENCE, Frame, continuous_steps
 from optimizer.engine.encoding import rounded
 
 _DIFFERENCES = (DIFFERENCE, 1e-5, 1e-3)
@@ -33,7 +33,7 @@ def least_difference(frame: Frame, here: Observation, seed: int) -> Requesting[t
     variations = []
     for difference in _DIFFERENCES:
         step = np.zeros(domain.dim)
-        step[reals] = shares * real_steps(frame._replace(difference=difference), here.point, reals, 1.0)
+        step[reals] = shares * continuous_steps(frame._replace(difference=difference), here.point, reals, 1.0)
         step = np.where(here.point + _PLACES[-1] * step > domain.high, -step, step)
         observations = yield Query(rounded(domain, here.point + np.outer(_PLACES, step)), are_probes=True)
         rises = np.array([observation.values for observation in observations]) - here.values

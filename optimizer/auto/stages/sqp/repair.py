@@ -107,7 +107,9 @@ def _by_newton(frame: Frame, checked: _Check, here: _Checked, free: Integers) ->
             linear = linearization_from(frame, free, here.point, here.values, around, theirs)
             if not linear.derivatives[here.values > 0].any(axis=1).all():
                 break
-            there = checked(linear.plan(here.point, here.values, linear.reaching(here.values, _REACH)))
+            there = checked(
+                linear.plan(here.point, here.values, linear.radius_to_feasibility(here.values, _REACH))
+            )
         # The back-offs are wider than an equality's tolerance.
         if (there.values[1:] <= 2 * linear.back_offs).all():
             frame = frame._replace(difference=frame.difference * 1e-3)

@@ -50,7 +50,7 @@ def descend(
     linear = yield from linearized(frame, here, free, radius)
     if scales_axes:
         linear.hessian = yield from diagonal_hessian(linear, here, radius)
-    radius = linear.reaching(here.values, radius)
+    radius = linear.radius_to_feasibility(here.values, radius)
     for _ in range(30 + 5 * len(free)):
         for _ in range(_MAX_FAILURES):
             planned = linear.plan(here.point, here.values, radius)

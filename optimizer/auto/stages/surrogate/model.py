@@ -97,9 +97,7 @@ class Model:
         """Return points to evaluate next, with the most promising first."""
         if not self.is_uninformed:
             with np.errstate(all="ignore"):
-                return np.vstack(
-                    [self._extrapolated(), self._ranked_by_acquisition(pending[-_MAX_PENDING:])]
-                )
+                return np.vstack([self._extrapolated(), self._ranked_by_acquisition(pending[-_MAX_PENDING:])])
         if len(self._points) >= self._design_size:  # on a plateau, random search looks further
             return self._points[:0]
         count = len(self._points) + len(pending)
