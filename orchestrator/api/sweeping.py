@@ -18,7 +18,7 @@ from optimizer.processes.cores import usable_cores
 from orchestrator import terminal
 from orchestrator.analysis.results import read_results
 from orchestrator.execution import slurm
-from orchestrator.execution.cluster import CALLERS
+from orchestrator.execution.cluster import EXISTING_CONNECTION
 from orchestrator.execution.freshness import Matching
 from orchestrator.execution.inputs import Inputs
 from orchestrator.execution.ray_setup import chosen_address
@@ -71,10 +71,10 @@ def _print_results(sweep: Sweep, environment: RunEnvironment, options: RunOption
         terminal.say(f"… and {more:,} more cells: {command_line('results', sweep.name, options.out)}")
     if thinned := selection.Policy.of(sweep, environment.tracking.is_default).describe(sweep):
         remedy = command_line(
-            "sync", sweep.name, options.out, environment.tracking.to_store, "--only", "KEY=V1,V2"
+            "sync", sweep.name, options.out, environment.tracking.stored_uri, "--only", "KEY=V1,V2"
         )
         terminal.say(f"\n{thinned} The store has everything. For any cells' full detail: {remedy}")
-    ui = command_line("ui", sweep.name, options.out, environment.tracking.to_store)
+    ui = command_line("ui", sweep.name, options.out, environment.tracking.stored_uri)
     terminal.say(f"\nCompare the cells in the MLflow UI: {ui}")
 
 
@@ -135,7 +135,7 @@ def announce(work: Sequence[tuple[Sweep, Gaps]], environment: RunEnvironment, is
         )
     places = {
         None: f"a private Ray on this machine, {counted(environment.workers, 'worker')}",
-        CALLERS: "the Ray that is running already",
+        EXISTING_CONNECTION: "the Ray that is running already",
         slurm.ADDRESS: "a Ray cluster of this Slurm step's tasks",
     }
     terminal.say(

@@ -1,4 +1,8 @@
-"""Starts or joins a Ray cluster, and streams batches of trials through it. No other module imports Ray."""
+"""Starts or joins a Ray cluster, and streams batches of trials through it. No other module imports Ray.
+
+A sweep's scheduler uses `submit` and `receive`. `ray_executor`, which runs single evaluations for `minimize`,
+uses `call` and `next_message`. A bundle holds the user's code and data files.
+"""
 
 import contextlib
 import itertools
@@ -25,7 +29,9 @@ from orchestrator.waiting import warn_if_slow
 
 Task = Any  # a ray.ObjectRefGenerator
 
-CALLERS = "the caller's"  # in place of an address: the Ray that this process is connected to already
+EXISTING_CONNECTION = (
+    "<already connected>"  # in place of an address: use this process's own connection to Ray
+)
 
 _NODE_CHECK_SECONDS = 120
 _NODE_LOSS_ERRORS = ("NodeDied", "TaskUnschedulable", "LocalRaylet", "ObjectLost")
@@ -39,7 +45,9 @@ def _task(required: Requirements, batch: bytes | None, bundle: Any) -> Iterator[
     """
     import ray
 
-    if isinstance(bundle, list):
+    if isinstance(
+        bundle, list
+    ):  # `submit` has wrapped its reference, to keep Ray from scheduling by locality
         (bundle,) = ray.get(bundle)
     for message in task.run(ray.get_runtime_context().get_node_id, required, batch, bundle):
         yield pickle.dumps(message)
@@ -73,10 +81,12 @@ class Cluster:
         # The scheduler retries, since only it knows which trials of a batch are already stored.
         self._remote = ray_internals.streaming_task(ray.remote, _task, max_retries=0)
         # Libraries keep a GPU's memory until their process ends, and Ray would count that memory as free.
-        self._remote_once = ray_internals.streaming_task(ray.remote, _task, max_retries=0, max_calls=1)
+        self._remote_in_fresh_process = ray_internals.streaming_task(
+            ray.remote, _task, max_retries=0, max_calls=1
+        )
         self._functions: dict[Callable[..., Any], Any] = {}
         self._nodes: list[dict[str, Any]] = []
-        self._nodes_seen = -math.inf
+        self._nodes_fetched_at = -math.inf
         self._usable: list[dict[str, Any]] = []  # this and the next follow from `_nodes`
         self._capacities: dict[Needs, Capacity] = {}
         self._streams = Streams()
@@ -168,7 +178,7 @@ class Cluster:
             return None
         name = self._node_name(incompatible.node)
         self.excluded[incompatible.node] = f"{name}: {incompatible.reason}"
-        self._nodes_seen = -math.inf
+        self._nodes_fetched_at = -math.inf
         return name
 
     def check_nodes(self) -> None:
@@ -188,6 +198,7 @@ class Cluster:
                     if isinstance(message, Incompatible):
                         faults[node] = message.reason
                     elif isinstance(message, Ended) and message.crash and "Error" in message.crash:
+                        # Only an exception points to the node's packages. A worker that died does not.
                         faults[node] = message.crash
         for slow in pending:
             self._streams.remove(slow)
@@ -202,15 +213,15 @@ class Cluster:
             raise incompatible_nodes(f"{self._node_name(node)}: {fault}" for node, fault in faults.items())
 
     def _start(self, options: dict[str, Any], batch: bytes | None = None, bundle: Any = None) -> Task:
-        remote = self._remote_once if options.get("num_gpus") else self._remote
+        remote = self._remote_in_fresh_process if options.get("num_gpus") else self._remote
         started = remote.options(**options).remote(self._required, batch, bundle)
         self._streams.add(started)
         return started
 
     def _usable_nodes(self) -> list[dict[str, Any]]:
-        if time.monotonic() - self._nodes_seen > 1:
+        if time.monotonic() - self._nodes_fetched_at > 1:
             self._nodes = self._ray.nodes()
-            self._nodes_seen = time.monotonic()
+            self._nodes_fetched_at = time.monotonic()
             self._usable = [
                 node for node in self._nodes if node["Alive"] and node["NodeID"] not in self.excluded
             ]
@@ -251,7 +262,7 @@ def _resources(needs: Needs) -> dict[str, float]:
 @contextlib.contextmanager
 def connected(address: str | None, workers: int, needs: Needs, modules: Iterable[str]) -> Iterator[Cluster]:
     """Yield the user's cluster at `address`, or else a private Ray on loopback that ends with this block."""
-    with contextlib.nullcontext() if address == CALLERS else _started(address, workers, needs):
+    with contextlib.nullcontext() if address == EXISTING_CONNECTION else _started(address, workers, needs):
         cluster = Cluster(requirements(modules) if address else (), is_private=not address)
         with contextlib.closing(cluster):
             if address:
@@ -304,7 +315,8 @@ def _join(ray: Any, address: str, needs: Needs, options: dict[str, Any]) -> None
     packages = list(map(str, OUR_FOLDERS.values()))
     try:
         if address == "auto":
-            os.environ.pop("RAY_ADDRESS", None)  # it holds no HOST:PORT, or that would be the address
+            # If it held a HOST:PORT, that would have been the address. Without it, Ray finds the cluster.
+            os.environ.pop("RAY_ADDRESS", None)
             # Ray may find the address in a file that a dead cluster has left behind.
             if found := ray_internals.address_for_auto():
                 ray_setup.check_reachable(found)

@@ -175,7 +175,9 @@ class SweepRun:
         self._probe(sweep.cells, gaps)
         session.mlflow.wait_until_connected()
         save_sweep(
-            self._store.folder, replace(sweep, tracking_uri=session.environment.tracking.to_store), is_interim
+            self._store.folder,
+            replace(sweep, tracking_uri=session.environment.tracking.stored_uri),
+            is_interim,
         )
         mlflow = None if is_interim else session.mlflow
         recorder = Recorder(sweep, self._inputs, self._store, session.writer, mlflow, session.status)

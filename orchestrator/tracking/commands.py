@@ -79,7 +79,7 @@ def views_to_show(
     """Return the id of a sweep's experiment, and its views. An MLflow that is behind is brought up to date first."""
     client = connect(folder, address)
     behind = client.find_experiment(sweep.experiment) is None or is_behind(
-        Store(folder), sweep, address.to_store
+        Store(folder), sweep, address.stored_uri
     )
     if behind and not is_being_written(folder):
         sync(folder, sweep.name, address, progress, sweep.experiment)

@@ -123,7 +123,7 @@ class SweepSync:
         """Record in the results folder what MLflow has, for `marginlab status`."""
         current = (run for run in list(self.reconciler.runs.items()) if run[1].tags[KIND] == "cell")
         states = {id: run.tags[STATE] for id, run in current if run.tags.get(STATE)} | self._sent
-        sync_state.save(self._store.folder, self._sweep, self._client.address.to_store, states, self._state)
+        sync_state.save(self._store.folder, self._sweep, self._client.address.stored_uri, states, self._state)
 
     def close(self) -> None:
         self.reconciler.mark_killed()

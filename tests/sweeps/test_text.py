@@ -30,13 +30,17 @@ def test_the_terminal_reads_no_markup_or_escapes(capsys):
         "http://ada:s3cret%40x@127.0.0.1:5000/prefix",
         "postgresql://ada:x@s3cret/y@127.0.0.1/db",
         "postgresql://127.0.0.1/db?user=ada&password=s3cret",
+        "postgresql://127.0.0.1:5432/db?user=ada@corp&password=s3cret",
+        "postgresql://ada:x?s3cret=y@127.0.0.1/db",
+        "mssql+pyodbc://127.0.0.1/db?PWD=x@s3cret",
         "https://s3cret@127.0.0.1",
     ],
 )
 def test_credentials_are_neither_shown_nor_stored(tmp_path, uri):
     address = Address.choose(Folder(tmp_path), uri)
     assert address.uri == uri
-    assert "127.0.0.1" in address.to_store
+    assert "127.0.0.1" in address.stored_uri
     assert (
-        "s3cret" not in f"{address} {address!r} {address.to_store} {address.scrub(f'cannot reach {uri}/api')}"
+        "s3cret"
+        not in f"{address} {address!r} {address.stored_uri} {address.scrub(f'cannot reach {uri}/api')}"
     )
