@@ -1,4 +1,7 @@
-"""The built-in problems (`FAMILIES`) and optimizers (`METHODS`) that a sweep can name."""
+"""The built-in problems (`FAMILIES`) and optimizers (`METHODS`) that a sweep can name.
+
+The optimizers are those of our library, and the *peers*, which come from other libraries.
+"""
 
 from benchmarks.peers import bayesian, cma, evolution, random_search
 from benchmarks.problems import design, least_squares, paper, suites, tables, transformed

@@ -1,13 +1,15 @@
 """The ask/tell interface, in which the user's code calls the objective: `create` and its `Optimizer`.
 
-Both are thin layers over `driver.search.Search`. The checks of arguments at the end also serve `minimize`.
+Both are thin layers over `driver.search.Search`. A search is *plain* while it has one point at a time, no
+constraints and no surrogate. Its whole step is then compiled, and it keeps no list of pending points. A
+point's *numbers* are its encoding as a float array. The checks of arguments at the end also serve `minimize`.
 """
 
 import contextlib
 import itertools
 import secrets
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Generic, overload
+from typing import Any, Generic, NamedTuple, overload
 
 import numpy as np
 
@@ -53,7 +55,7 @@ class Optimizer(Generic[PointT]):
         self._codec = search.codec
         self._budget = budget
         self._asked: Point = None  # the point that `ask()` without a count has handed out
-        self._candidate: Candidate | None = None  # its candidate, unless the run is compiled
+        self._candidate: Candidate | None = None  # its candidate, unless the search is plain
 
     @overload
     def ask(self, count: None = None) -> PointT: ...
@@ -77,7 +79,7 @@ class Optimizer(Generic[PointT]):
         Raises
         ------
         ValueError
-            If a sequential method is asked for a second point, or no point meets the known constraints.
+            If a sequential method is asked for a second point, or no point satisfies `constraints`.
         """
         if count is not None:
             return self._ask_several(whole_number("the count", count, 0))
@@ -98,14 +100,14 @@ class Optimizer(Generic[PointT]):
         Parameters
         ----------
         x : point
-            The point. Its reals may have been rounded to six digits or more.
+            The point, unchanged. A copy whose reals were rounded to at least six significant digits will do.
         value : float or (float, constraints)
-            Lower is better, and NaN is worst. A constraint holds at ≤ 0.
+            Lower is better, and NaN is the worst value. A constraint holds at ≤ 0.
 
         Raises
         ------
         ValueError
-            If the point is not pending, or the value is no number.
+            If the point is not pending, or the value is not a number.
         """
         search = self._search
         if search.is_plain and x is self._asked and x is not None and type(value) in _FLOATS:
@@ -154,7 +156,10 @@ class Optimizer(Generic[PointT]):
 
     @property
     def stop_reason(self) -> str | None:
-        """Why the search has ended, or None. It still hands out legal points, and past the budget it still adapts."""
+        """Why the search has ended, or None.
+
+        `ask` still gives legal points afterwards. If only the budget is used up, the search goes on as usual.
+        """
         if self._run.stop:
             return Stop(self._run.stop).reason
         return Stop.BUDGET.reason if self._run.evaluations >= self._budget else None
@@ -188,14 +193,15 @@ class Optimizer(Generic[PointT]):
 
     def _ask_several(self, count: int) -> list[Point]:
         search = self._search
-        if search.is_sequential and count + max(len(search.pending), self._asked is not None) > 1:
+        outstanding = len(search.pending) or int(self._asked is not None)
+        if search.is_sequential and outstanding + count > 1:
             raise sequential(search.name)
         self._make_asked_pending()
         candidates = itertools.islice(iter(search.ask, None), count)
         return [self._codec.point(candidate.numbers) for candidate in candidates]
 
     def _make_asked_pending(self) -> None:
-        """Register the point of an earlier `ask()` as pending, which takes the search off the compiled path."""
+        """Register the point of an earlier `ask()` as pending, after which the search is no longer plain."""
         if self._search.is_plain and self._asked is not None:
             self._candidate = self._search.ask()
 
@@ -318,8 +324,17 @@ def as_method(optimizer: Any) -> Method:
     if isinstance(optimizer, str):
         return find_method(optimizer)
     if not isinstance(optimizer, type) and hasattr(optimizer, "ask") and hasattr(optimizer, "tell"):
-        return users_method(type(optimizer).__name__, lambda space: optimizer)
+        return users_method(type(optimizer).__name__, _Existing(optimizer))
     return users_method(getattr(optimizer, "__name__", "the optimizer"), optimizer)
+
+
+class _Existing(NamedTuple):
+    """A factory that returns an existing optimizer. Unlike a lambda, it can be pickled."""
+
+    optimizer: Any
+
+    def __call__(self, space: Space) -> Any:
+        return self.optimizer
 
 
 def checked_seed(seed: Any) -> int:
@@ -333,11 +348,13 @@ def checked_setting(
     codec = codec_of(space)
     # As in a sweep, a number may be written as "0.3/N".
     relative = {name: scaled.parse(value) for name, value in options.items() if isinstance(value, str)}
-    numbers = {
+    scaled_options = {
         name: number.at(max(space.dim, 1)) for name, number in relative.items() if number and number.power
     }
     # A user's own optimizer receives its text options unparsed.
-    resolved = method.resolve(space, options if isinstance(method, PythonMethod) else {**options, **numbers})
+    resolved = method.resolve(
+        space, options if isinstance(method, PythonMethod) else {**options, **scaled_options}
+    )
     try:
         first = None if x0 is None else codec.numbers(x0)
     except InputError as error:

@@ -1,7 +1,7 @@
-"""The objectives of Watanabe et al. (GECCO 2023) in compiled form, for `paper` and `transformed`.
+"""The objectives of Watanabe et al. (GECCO 2023) in compiled form, for the modules `paper` and `transformed`.
 
-Each is a weighted sum of squares of the first variables, plus OneMax, LeadingOnes or BinVal on the bits that
-follow. It is written as a gap, so its least value is zero.
+Each is Σ (scaleⱼ·xⱼ)² over the first variables, plus OneMax or LeadingOnes on the bits that follow. BinVal
+stands alone, without squares. All are written as gaps, so their least value is zero.
 """
 
 import math
@@ -29,7 +29,7 @@ class Formula:
     """One such objective. Python can call it, and compiled code can call its `routine`."""
 
     scales: Floats  # one for each squared variable
-    bits: Bits  # what the variables after them count for
+    bits: Bits  # the function of the remaining variables
 
     def __call__(self, x: Any) -> float:
         return entry_point(formula_value)(self, np.array(x, float).ravel())
@@ -59,10 +59,10 @@ def formula_value(formula: Formula, x: Floats) -> float:
 
 @compiled
 def _binval_gap(bits: Floats) -> float:
-    """Return BinVal's gap, cut to 53 significant bits so that it is zero only at the optimum and never out of
-    order.
+    """Return (2ⁿ − 1) − BinVal, truncated to 53 significant bits.
 
-    `optimizer.engine.order` ranks the points that the cut leaves equal.
+    Truncation can make ties, which `optimizer.engine.order` breaks. It never reverses an order or gives a
+    false zero.
     """
     first = 0
     while first < len(bits) and bits[first] != 0.0:

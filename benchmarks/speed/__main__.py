@@ -1,4 +1,8 @@
-"""Runs the benchmarks, or the named parts of them: `python -m benchmarks.speed [PART...]`."""
+"""Measures speed and search quality against the project's targets: `python -m benchmarks.speed [PART...]`.
+
+Without arguments it runs every part, and `--help` says what each measures. The exit status is 1 if a target
+is missed.
+"""
 
 import sys
 
@@ -46,6 +50,10 @@ PARTS = {
     "simulation": large_sweeps.simulation_check,
 }
 
+if "--help" in sys.argv:
+    for name, part in PARTS.items():
+        print(f"{name:<17} {str(part.__doc__).splitlines()[0]}")
+    sys.exit()
 if unknown := set(sys.argv[1:]) - PARTS.keys():
     sys.exit(f"unknown part {unknown.pop()!r}; known: {', '.join(PARTS)}")
 scores = Scores()

@@ -1,7 +1,8 @@
 """Reads what an objective returns, and turns its value and constraints into one *fitness* for the methods.
 
-Feasible points come first, by their values, and the others after them, by their violations (Deb, 2000).
-*Known* constraints are checked before an evaluation, and *measured* ones come with its value.
+Feasible points come first, by their values (Deb, 2000). The others follow by the sum of their violations,
+each divided by its constraint's unit. So a method that knows nothing of constraints can handle them. *Known*
+constraints are checked before an evaluation, and *measured* ones come with its value.
 """
 
 import logging
@@ -39,7 +40,8 @@ class Ranking:
     """Computes the fitness of one run's evaluations, and checks that their numbers of constraints agree."""
 
     def __init__(self) -> None:
-        self.known: int | None = None  # the number of constraints of each kind, once it is known
+        # How many constraints there are of each kind; None until the first are seen.
+        self.known: int | None = None
         self.measured: int | None = None
         self._units = NONE
         self._is_fixed = np.empty(0, bool)
@@ -98,13 +100,14 @@ class Ranking:
             relative = (excess[:counted] / self._units[:counted]).sum()
         if not relative < math.inf:
             return _evaluation(math.inf, value, constraints, violation if violation > 0 else math.inf)
+        # The logarithm lies within ±750, so tier 1 gives a level from 1 to 1501, and tier 3 one from 1501 to 3001.
         level = 1 + _EXPONENTS * tier + math.log(max(relative, 1e-320))
         return _evaluation(INFEASIBLE * level, value, constraints, float(violation))
 
     def _update_units(self, constraints: Floats) -> None:
-        """Set each constraint's unit to its greatest magnitude up to its first violation.
+        """Set each constraint's unit to the largest magnitude seen so far, and freeze it at the first violation.
 
-        The unit is fixed from then on, so that the fitness of an earlier point never changes.
+        It is frozen so that the fitness of an earlier point never changes.
         """
         if new := len(constraints) - len(self._units):
             self._units = np.append(self._units, np.full(new, 5e-324))
@@ -122,7 +125,8 @@ def split(returned: Any) -> tuple[float, Floats]:
     if isinstance(returned, Evaluation):
         return returned.value, returned.constraints
     is_pair = isinstance(returned, tuple | list) and len(returned) == 2
-    # A list of two numbers is more likely meant as two objectives.
+    # (f, g) and [f, [g, …]] are a value with constraints. [a, b] is refused, as it probably means two
+    # objectives.
     if is_pair and (isinstance(returned, tuple) or hasattr(returned[1], "__len__")):
         return objective_value(returned[0]), _numbers(returned[1], "the objective")
     return objective_value(returned), NONE

@@ -1,6 +1,6 @@
 """Converts Optuna's distributions to marginlab's variables, for `optuna_sampler`.
 
-A value's number here is what Optuna calls its internal representation.
+A `number` here is Optuna's internal representation of a value: a float, or a categorical's index.
 """
 
 import math
@@ -15,7 +15,7 @@ from optimizer.spaces.variables import Categorical, Integer, Real, Variable
 
 Distributions = dict[str, BaseDistribution]
 
-_SETTLED = 5  # trials in a row with one range, after which the earlier ranges are forgotten
+_TRIALS_TO_SETTLE = 5  # trials in a row with one range, after which the earlier ranges are forgotten
 
 
 class Ranges:
@@ -27,16 +27,21 @@ class Ranges:
 
     def add(self, distributions: Mapping[str, BaseDistribution]) -> None:
         for name, new in distributions.items():
-            (latest := self._latest[name]).append(new)
-            self.current[name] = new if latest.count(new) == len(latest) else _hull(self.current[name], new)
+            latest = self._latest[name]
+            latest.append(new)
+            is_settled = latest.count(new) == len(latest)
+            self.current[name] = new if is_settled else _hull(self.current[name], new)
 
 
 def _window() -> deque[BaseDistribution]:
-    return deque(maxlen=_SETTLED)
+    return deque(maxlen=_TRIALS_TO_SETTLE)
 
 
 def _hull(old: Any, new: Any) -> BaseDistribution:
-    """Return the narrowest distribution that covers both, or the new one if they are of different kinds."""
+    """Return a distribution that covers both ranges, without their step if their grids differ.
+
+    It is just `new` for a categorical, or if the two differ in their type or in `log`.
+    """
     if type(old) is not type(new) or isinstance(new, CategoricalDistribution) or old.log != new.log:
         return new
     step = new.step
@@ -46,9 +51,9 @@ def _hull(old: Any, new: Any) -> BaseDistribution:
 
 
 def is_searchable(distribution: BaseDistribution) -> bool:
-    """Return whether a distribution has several values, and a range within our limits, unlike a 64-bit seed's."""
+    """Return False for a distribution with a single value, or with too wide a range, as a 64-bit seed has."""
     try:
-        variable_of(distribution).axis()
+        variable_of(distribution).axis()  # raises if the range is too wide
     except InputError:
         return False
     return not distribution.single()

@@ -1,4 +1,4 @@
-"""Recovers which of a cell's variables are real and which discrete, for the stored format 1, which lacks that."""
+"""Infers which of a cell's variables are real and which discrete, since the stored format 1 did not record it."""
 
 import json
 from dataclasses import replace
@@ -10,16 +10,15 @@ from orchestrator.store.reader import Store
 
 
 def with_kinds(store: Store, cell: Cell) -> Cell:
-    """Return the cell with its `kinds` filled in."""
+    """Return the cell with its `kinds` filled in: the letter r or d for each real or discrete variable."""
     if cell.kinds:
         return cell
     try:
-        return replace(
-            cell,
-            kinds=kinds_in(find_family(cell.problem, None, None).build(cell.dim, cell.instance or 1).space),
-        )
+        built_in = find_family(cell.problem, code=None, workspace=None)
+        return replace(cell, kinds=kinds_in(built_in.build(cell.dim, cell.instance or 1).space))
     except InputError:
-        # Looking at results must not run a user's code. So a variable that always ended whole is discrete.
+        # It is a user's problem, whose code an analysis must not run. So guess: a variable is discrete if it
+        # is an integer in every trial's best point.
         points = map(json.loads, store.trials_of(cell, ["trial", "best_x"])["best_x"].to_pylist())
         variables = zip(
             *(point.values() if isinstance(point, dict) else point for point in points), strict=True

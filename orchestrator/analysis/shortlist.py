@@ -20,14 +20,17 @@ MAX_CELLS = 50_000
 @dataclass(frozen=True)
 class Shortlist:
     rows: Integers  # of the cells that are kept
-    field: RankedField | None  # all configurations, if only some are kept
+    field: RankedField | None  # the ranking of all configurations, if only some are kept
     notes: list[str]
 
 
 def shortlist(
     results: SweepResults, labels: Labels, configuration: Integers, baseline: Baseline | None
 ) -> Shortlist:
-    """Keep the best configurations, each problem's leader and what they are compared with."""
+    """Keep the best configurations, each problem's leader and the baselines that they are compared with.
+
+    `configuration` has a code for each cell's configuration, as `baseline` uses them.
+    """
     is_kept = np.ones(len(results), bool)
     field = None
     notes = []
@@ -36,25 +39,32 @@ def shortlist(
         places = places_of(samples.group, samples.configuration, samples.merits)
         order = np.lexsort((places.within_group, samples.group))
         leaders = samples.configuration[order[first_rows(samples.group[order])]]
-        own = np.where(samples.of_cell >= 0, samples.configuration[samples.of_cell], -1)
-        is_kept = np.isin(own, [*places.order[:BEST_KEPT], *leaders[:MAX_CONFIGURATIONS]])
+        leaders = leaders[np.sort(first_rows(leaders))]  # each once, in the order of the problems
+        # For each cell, its configuration's index in `places`, or −1 if it has no results.
+        ranked_as = np.where(samples.of_cell >= 0, samples.configuration[samples.of_cell], -1)
+        is_kept = np.isin(ranked_as, [*places.order[:BEST_KEPT], *leaders[:MAX_CONFIGURATIONS]])
         if baseline:
-            beside = {baseline.matches.get(code, baseline.code) for code in configuration[is_kept].tolist()}
-            is_kept |= np.isin(configuration, [code for code in beside if code is not None])
-            # The best may all be the baseline's own.
+            their_baselines = {
+                baseline.matches.get(code, baseline.code) for code in configuration[is_kept].tolist()
+            }
+            is_kept |= np.isin(configuration, [code for code in their_baselines if code is not None])
+            # The best may all be baselines, so also keep the configurations that are compared with a kept
+            # one.
             rivals = np.flatnonzero(np.isin(configuration, list(baseline.matches)))
             matched = [baseline.matches[code] for code in configuration[rivals].tolist()]
             is_kept[rivals] |= np.isin(matched, configuration[is_kept])
-        firsts = np.flatnonzero(is_kept & (own >= 0))
-        firsts = firsts[first_rows(own[firsts])]
-        firsts = firsts[np.argsort(np.argsort(places.order)[own[firsts]])]
-        names = [labels.configuration(cell).label for cell in results.cells.take(firsts)]
+        # One cell of each kept configuration gives its name, with the best first.
+        rank = np.argsort(places.order)
+        examples = np.flatnonzero(is_kept & (ranked_as >= 0))
+        examples = examples[first_rows(ranked_as[examples])]
+        examples = examples[np.argsort(rank[ranked_as[examples]])]
+        names = [labels.configuration(cell).label for cell in results.cells.take(examples)]
         groups = [
             (samples.trials[rows], bool(samples.has_target[rows].any())) for rows in members(samples.group)
         ]
         count = len(places.mean)
         field = RankedField(
-            dict(zip(names, places.mean[own[firsts]].tolist(), strict=True)),
+            dict(zip(names, places.mean[ranked_as[examples]].tolist(), strict=True)),
             count,
             possible_tests(groups, count),
         )
@@ -64,10 +74,11 @@ def shortlist(
         )
     if is_kept.sum() > MAX_CELLS:
         problems = results.cells.template_codes(lambda cell: (labels.problem(cell), cell.dim))
-        sizes = np.cumsum(np.bincount(problems, is_kept))
-        kept = max(int(np.searchsorted(sizes, MAX_CELLS, "right")), 1)
-        is_kept &= problems < kept
+        cumulative_cells = np.cumsum(np.bincount(problems, is_kept))
+        problems_kept = max(int(np.searchsorted(cumulative_cells, MAX_CELLS, "right")), 1)
+        is_kept &= problems < problems_kept
         notes.append(
-            f"The page covers the first {kept:,} of {len(sizes):,} problems and dimensions; --only picks others."
+            f"The page covers the first {problems_kept:,} of {len(cumulative_cells):,} problems and dimensions; "
+            "--only picks others."
         )
     return Shortlist(np.flatnonzero(is_kept), field, notes)

@@ -25,7 +25,7 @@ from orchestrator import spelling, terminal
 from orchestrator.api.keywords import request_of
 from orchestrator.api.sweeping import RunOptions, run_request
 from orchestrator.execution import slurm
-from orchestrator.execution.cluster import CALLERS, callers_ray_is_running
+from orchestrator.execution.cluster import EXISTING_CONNECTION, callers_ray_is_running
 from orchestrator.plan.request import Request
 
 _OPTIONS = [field.name for field in fields(RunOptions)]
@@ -43,7 +43,7 @@ def run(sweep: Any, out: Path, quiet: bool, keywords: dict[str, Any]) -> str | N
     if options.ray_address or not callers_ray_is_running():
         return _run_in_a_child(request, options, quiet)
     with terminal.silenced() if quiet else contextlib.nullcontext():
-        return _run_here(request, replace(options, ray_address=CALLERS))
+        return _run_here(request, replace(options, ray_address=EXISTING_CONNECTION))
 
 
 def _run_here(request: Request, options: RunOptions) -> str | None:

@@ -96,7 +96,7 @@ def opened(address: str | None) -> Iterator[RayExecutor]:
     if cluster.callers_ray_is_running():
         if address not in (None, "auto"):
             raise InputError(f"this process is connected to Ray already, so it cannot join {address}")
-        address = cluster.CALLERS
+        address = cluster.EXISTING_CONNECTION
     elif address == "auto":
         address = ray_setup.chosen_address(address)
     # What Ray needs in the environment must not outlast it in the caller's process.

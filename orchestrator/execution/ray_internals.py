@@ -1,9 +1,9 @@
 """Every use of Ray's private modules, which are looked up by name so that importing this one loads no Ray.
 
-Ray has no supported setting for any of this, so some of its functions are patched. Starting a node needs that,
-since Ray's public ways also start the dashboard's head process, which asks cloud
-metadata servers even when it is switched off. So we start only the versions in `STARTED_VERSIONS`.
-Joining a cluster has to work with any version, and does without whatever that version lacks.
+Ray's public ways to start a node also start the dashboard's head process, which contacts cloud metadata
+servers even when the dashboard is off. No supported setting prevents that, so we patch it out. The patches
+depend on Ray's version, so we start only the `STARTABLE_VERSIONS`. Joining a cluster has to work with any
+version, and does without whatever that version lacks.
 """
 
 import contextlib
@@ -17,16 +17,16 @@ from unittest import mock
 from optimizer.errors import InputError
 from orchestrator.spelling import argument
 
-# The first and the last whose start-up was traced, and seen to contact nothing but its own cluster.
-STARTED_VERSIONS = (2, 54), (2, 61)
+# The first and the last version that were traced, and seen to contact nothing but their own cluster.
+STARTABLE_VERSIONS = (2, 54), (2, 61)
 
-_UNREAD_ITEMS = 4  # that a task may yield before it waits for the driver
+_MAX_UNREAD_YIELDS = 4  # past this, a task waits for the driver
 
 
 def check_can_start(version: str | None = None) -> None:
     """Raise unless we may start this version of Ray, by default the installed one."""
     version = version or metadata.version("ray")
-    first, last = STARTED_VERSIONS
+    first, last = STARTABLE_VERSIONS
     if not first <= tuple(map(int, version.split(".")[:2])) <= last:
         wanted = f"ray>={first[0]}.{first[1]},<{last[0]}.{last[1] + 1}"
         raise InputError(
@@ -36,9 +36,11 @@ def check_can_start(version: str | None = None) -> None:
 
 
 def streaming_task(remote: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Apply `ray.remote` to a generator function, with backpressure."""
+    """Apply `ray.remote` to a generator function, with backpressure if this version of Ray has that private
+    option.
+    """
     try:
-        return remote(_generator_backpressure_num_objects=_UNREAD_ITEMS, **options)(function)
+        return remote(_generator_backpressure_num_objects=_MAX_UNREAD_YIELDS, **options)(function)
     except (ValueError, AssertionError):
         return remote(**options)(function)
 
@@ -73,7 +75,10 @@ def without_dashboard() -> Iterator[None]:
 
 
 def on_loopback() -> contextlib.AbstractContextManager[Any]:
-    """Keep a new node on loopback, even if the caller imported Ray before we set the variable for that."""
+    """Keep a new node on loopback, which Ray does when its support for clusters is off.
+
+    Ray reads RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER for that on import, which may have happened before we set it.
+    """
     return mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
 
 

@@ -14,6 +14,7 @@ from orchestrator.execution.inputs import Inputs
 from orchestrator.execution.messages import Batch, Done, Job
 from orchestrator.execution.processor import other_processor
 from orchestrator.execution.scheduler import Runner
+from orchestrator.grouping import members
 from orchestrator.plan import limits
 from orchestrator.plan.cells import Cells
 from orchestrator.plan.sweep import Sweep
@@ -30,15 +31,16 @@ log = logging.getLogger(__name__)
 SHARE = 0.02
 MIN_SECONDS = 0.25
 MAX_TRIALS = 200
-# Its longest trial, which exercises the most code, is rerun for at most this long.
+# Its longest trial, which exercises the most code, is cut short after this long. Without a trace only a
+# trial's end can be compared, so its quickest trial then runs in full instead.
 LONGEST_SECONDS = 30.0
 
 
 class SpotCheck(NamedTuple):
     """The result of one cell's spot check."""
 
-    difference: str | None
-    seen: Seen
+    difference: str | None  # why the cell failed the check, or None if it passed
+    seen: Seen  # the files that the user's code read and wrote meanwhile
 
 
 class _Rerun(NamedTuple):
@@ -68,7 +70,8 @@ def spot_check(store: Store, inputs: Inputs, cells: Cells, sweep: Sweep, run: Ru
                 checks[cell] = SpotCheck(earlier or difference, seen)
     for explanation in sorted(explanations):
         log.warning(
-            "some trials came out differently, which proves nothing: %s. Their cells stay", explanation
+            "some trials came out differently, which proves nothing: %s. Their stored results are kept",
+            explanation,
         )
     return checks
 
@@ -77,21 +80,23 @@ def _choose(store: Store, cells: Cells) -> Iterator[_Rerun]:
     # Trials past the sweep's count would be reused by a later one, so they are checked too.
     every_trial = Ranges.of_cells(cells)._replace(stop=np.full(len(cells), limits.TRIALS_IN_CELL))
     owner, stored = store.trials(every_trial, ["trial", "seconds", "evaluations"])
-    for row in np.unique(owner).tolist():
-        trial, seconds, evaluations = (column.to_numpy()[owner == row] for column in stored.columns)
+    columns = [column.to_numpy() for column in stored.columns]
+    for positions in members(owner):
+        row = int(owner[positions[0]])
+        trial, seconds, evaluations = (column[positions] for column in columns)
         affordable = np.cumsum(seconds) <= max(SHARE * seconds.sum(), MIN_SECONDS)
         count = min(int(np.sum(affordable & (trial - trial[0] == np.arange(len(trial))))), MAX_TRIALS)
         if count:
             yield _Rerun(row, trial[0], trial[0] + count, 0)
-        longest = int(np.argmax(evaluations))
+        extra = int(np.argmax(evaluations))
         stop_after = 0
-        if seconds[longest] > LONGEST_SECONDS:
-            if store.has(Dataset.TRACES, cells[row].id, trial[longest]):
-                stop_after = max(int(evaluations[longest] * LONGEST_SECONDS / seconds[longest]), 10)
+        if seconds[extra] > LONGEST_SECONDS:
+            if store.has(Dataset.TRACES, cells[row].id, trial[extra]):
+                stop_after = max(int(evaluations[extra] * LONGEST_SECONDS / seconds[extra]), 10)
             else:
-                longest = int(np.argmin(seconds))  # without a trace, only a trial's end can be compared
-        if longest >= count:
-            yield _Rerun(row, trial[longest], trial[longest] + 1, stop_after)
+                extra = int(np.argmin(seconds))
+        if extra >= count:
+            yield _Rerun(row, trial[extra], trial[extra] + 1, stop_after)
 
 
 def _differences(
@@ -115,19 +120,24 @@ def _differences(
             _rows_of(new[dataset], cell_id, first, stop) for dataset in (Dataset.TRIALS, Dataset.TRACES)
         )
         stored = store.trials(wanted, ["trial", "made_by", *tables.REPRODUCIBLE])[1]
-        differing = _with_other_steps(store.read(Dataset.TRACES, wanted), traces)
+        differing = _trials_with_other_traces(store.read(Dataset.TRACES, wanted), traces)
         difference = "they now take other steps"
-        if not batch.job.stop_after[position] and (ended := _with_other_ends(stored, outcomes)):
+        if not batch.job.stop_after[position] and (ended := _trials_with_other_outcomes(stored, outcomes)):
             differing |= ended
             difference = "they now end differently"
+        if not differing:
+            yield None
+            continue
         made_by = dict(zip(stored["trial"].to_pylist(), stored["made_by"].to_pylist(), strict=True))
         causes = [other_processor(made_by.get(trial), outcomes["made_by"][0].as_py()) for trial in differing]
         if all(causes):
             explanations.update(filter(None, causes))
-        yield None if all(causes) else difference
+            yield None
+        else:
+            yield difference
 
 
-def _with_other_ends(stored: pa.Table, new: pa.Table) -> set[int]:
+def _trials_with_other_outcomes(stored: pa.Table, new: pa.Table) -> set[int]:
     """Return the numbers of the trials whose outcomes differ."""
     then, now = (table.select(["trial", *tables.REPRODUCIBLE]).to_pylist() for table in (stored, new))
     return {(old or row)["trial"] for old, row in itertools.zip_longest(then, now) if old != row}
@@ -138,7 +148,7 @@ def _rows_of(table: pa.Table, cell_id: str, first: int, stop: int) -> pa.Table:
     return table.filter(pc.equal(table["cell_id"], cell_id).to_numpy() & (first <= trial) & (trial < stop))
 
 
-def _with_other_steps(pieces: Iterable[Piece], new: pa.Table) -> set[int]:
+def _trials_with_other_traces(pieces: Iterable[Piece], new: pa.Table) -> set[int]:
     """Return the numbers of the trials whose traces differ in a stored value, at an evaluation that both have."""
     differing = set()
     for _, stored in pieces:

@@ -22,7 +22,7 @@ from orchestrator.store.tables import Finished, Traced
 from orchestrator.usercode.errors import describe_error
 from orchestrator.usercode.watching import Seen
 
-SOURCE = source_digest()  # now, while what is on disk is what was imported
+SOURCE = source_digest()  # computed on import, before the source files can change
 
 _MAX_HELD_BYTES = 32 * 2**20  # of traces and improvements, for one message
 _STREAMED_FROM_BYTES = 2 * 2**20  # of one full trace
@@ -53,7 +53,8 @@ class _BatchRun:
         self._traces: list[Traced] = []
         self._full_traces: list[Traced] = []
         self._seen: list[tuple[range, Seen]] = []
-        self._values: dict[int, list[tuple[float, float]]] = {}
+        # By cell: the results at `job.points`, by which the driver checks whether the user's code has changed.
+        self._point_results: dict[int, list[tuple[float, float]]] = {}
         self._maker: TrialMaker | None = None
         self._maker_key: object = None
         self._maker_since = 0  # the position of its first cell
@@ -83,7 +84,9 @@ class _BatchRun:
                     return
 
     def close(self) -> None:
-        """Leave the current maker's workspace, and record what the user's code has read in it."""
+        """Leave the current maker's workspace, and record what the user's code has read in it. Another maker
+        may follow.
+        """
         self._maker_stack.close()
         if self._maker and (seen := self._maker.seen()):
             self._seen.append((range(self._maker_since, len(self._seconds)), seen))
@@ -92,6 +95,7 @@ class _BatchRun:
     def result(self) -> Done:
         parts = {}
         if self._outcomes:
+            # Only Python code, through BLAS and NumPy, can give other results on another processor.
             made_by = self._batch.made_by if self._is_compiled else with_processor(self._batch.made_by)
             parts[Dataset.TRIALS] = tables.encode_trials(self._outcomes, made_by)
         if self._improvements:
@@ -100,7 +104,9 @@ class _BatchRun:
             parts[Dataset.TRACES] = tables.encode_traces(self._traces)
         if self._full_traces:
             parts[Dataset.FULL_TRACES] = tables.encode_traces(self._full_traces)
-        return Done(self._count, self._failures, parts, self._seconds, SOURCE, self._seen, self._values)
+        return Done(
+            self._count, self._failures, parts, self._seconds, SOURCE, self._seen, self._point_results
+        )
 
     def _run(self, position: int, cell: Cell, number: int, datasets: int) -> Iterator[Message]:
         job = self._job
@@ -110,7 +116,7 @@ class _BatchRun:
         trial = self._maker.make(cell, number, job.trace, stop_after)
         if not self._count:
             if job.timeout is not None:
-                trial.prepare()
+                trial.prepare()  # so that compiling does not count towards the timeout
             # Loading and compiling happen once in a process, and say nothing about later trials.
             self._began = self._trial_began = time.perf_counter()
             yield Heartbeat(position, number)
@@ -120,7 +126,7 @@ class _BatchRun:
 
         finished = Finished(cell, number, trial.finish())
         if job.points is not None:
-            self._values[position] = list(map(self._maker.evaluate, job.points[position]))
+            self._point_results[position] = list(map(self._maker.evaluate, job.points[position]))
         self._is_compiled &= trial.is_compiled
         self._held_bytes += trial.thinned.rows.nbytes + finished.outcome.improvements.nbytes
         if datasets & BITS[Dataset.TRIALS]:
@@ -153,7 +159,7 @@ class _BatchRun:
             if keeps_all:
                 pieces.append(recorded.rows.copy())
                 full_bytes += recorded.rows.nbytes
-                if full_bytes > _STREAMED_FROM_BYTES:
+                if full_bytes > _STREAMED_FROM_BYTES:  # never reset, so all later pieces are streamed too
                     rows = tables.traces_table(
                         [Traced(cell, number, trial.thinned.with_rows(np.concatenate(pieces)))]
                     )

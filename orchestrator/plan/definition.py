@@ -1,4 +1,7 @@
-"""The schema of a sweep file, as Pydantic models, and its conversion back to TOML. Flags are checked by it too."""
+"""The schema of a sweep file, as Pydantic models, and its conversion back to TOML.
+
+The command's flags are validated by the same models. They arrive as text, so `_parsed` reads numbers from it.
+"""
 
 import math
 import re
@@ -16,11 +19,17 @@ from optimizer.options import flag, one_of
 from orchestrator.plan import limits
 
 
+def _parsed(value: Any) -> Any:
+    """Return text such as "1e3" as a number, and any other value as it is."""
+    return scaled.resolve(value, 1)
+
+
 def _whole(name: str, least: int, most: int) -> BeforeValidator:
     def check(value: Any) -> int:
         # In a file or a flag, "1e3" is a count, but "N" is not.
-        scales = (number := scaled.parse(value)) is None or number.power != 0
-        return whole_number(name, value if scales else scaled.resolve(value, 1), least, most)
+        number = scaled.parse(value)
+        is_plain_number = number is not None and number.power == 0
+        return whole_number(name, _parsed(value) if is_plain_number else value, least, most)
 
     return BeforeValidator(check)
 
@@ -51,7 +60,7 @@ def _short_line(name: str) -> str:
 
 
 def _trial_runs(value: Any) -> str | int:
-    if is_number(count := scaled.resolve(value, 1)):
+    if is_number(count := _parsed(value)):
         return whole_number("trial_runs", count, 0)
     if str(value).strip().lower() not in ("auto", "all"):
         raise InputError(f"trial_runs must be auto, all or a count, not {value!r}")
@@ -59,7 +68,7 @@ def _trial_runs(value: Any) -> str | int:
 
 
 def _seconds(value: Any) -> float:
-    seconds = scaled.resolve(value, 1)
+    seconds = _parsed(value)
     if not (is_number(seconds) and 0 < seconds < math.inf):
         raise InputError(f"timeout must be a positive number of seconds, not {value!r}")
     return seconds
@@ -67,7 +76,7 @@ def _seconds(value: Any) -> float:
 
 def _bytes(value: Any) -> int:
     match = re.fullmatch(r"([\d.]+(?:e\+?\d+)?) *(?:([kmgt])(i?)b?|b)?", str(value).strip().lower())
-    amount = scaled.resolve(match[1], 1) if match else None
+    amount = _parsed(match[1]) if match else None
     if match and is_number(amount):
         amount *= (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
         if 10**6 <= amount < 10**15:
@@ -76,16 +85,16 @@ def _bytes(value: Any) -> int:
 
 
 def _gpus(value: Any) -> float:
-    share = scaled.resolve(value, 1)
+    share = _parsed(value)
     if not (is_number(share) and 0 <= share <= 64 and (share == 0 or 0.001 <= share < 1 or share % 1 == 0)):
-        raise InputError(f"gpus must be a whole number or a share of one, not {value!r}")
+        raise InputError(f"gpus must be a whole number or a share of one, from 0.001 to 64, not {value!r}")
     return share
 
 
 Listed = BeforeValidator(_listed)
 Scalable = Annotated[Any, BeforeValidator(_scalable)]
 Name = Annotated[str, BeforeValidator(_text)]
-Flag = Annotated[bool, BeforeValidator(lambda value: flag("this", scaled.resolve(value, 1)))]
+Flag = Annotated[bool, BeforeValidator(lambda value: flag("the value", _parsed(value)))]
 Trials = Annotated[int, _whole("trials", 1, limits.TRIALS_IN_CELL)]
 
 
@@ -192,7 +201,7 @@ class Definition(Table):
         Literal["none", "thinned", "full"],
         BeforeValidator(lambda value: one_of("thinned", "full", "none")("trace", str(value).strip())),
     ] = "thinned"
-    trial_runs: Annotated[Any, BeforeValidator(_trial_runs)] = "auto"
+    trial_runs: Annotated[Any, BeforeValidator(_trial_runs)] = "auto"  # which trials get an MLflow run
     timeout: Annotated[float, BeforeValidator(_seconds)] | None = None
     cpus: Annotated[int, _whole("cpus", 1, 1024)] | None = None
     memory: Annotated[int, BeforeValidator(_bytes)] | None = None
@@ -202,7 +211,9 @@ class Definition(Table):
 
 
 def definition_text(definition: Mapping[str, Any], renamed: Mapping[str, str] | None = None) -> str:
-    """Return a definition as the text of a sweep file, with problems and optimizers perhaps `renamed`."""
+    """Return a validated definition as the text of a sweep file. `renamed` maps problems and optimizers to
+    new names.
+    """
     text = tomli_w.dumps({key: value for key, value in definition.items() if key != "grid"})
     for grid in definition["grid"]:
         text += "\n[[grid]]\n"

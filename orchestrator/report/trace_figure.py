@@ -20,8 +20,8 @@ from orchestrator.report.style import PanelFigure, count_axis, literal, panels, 
 
 _MAX_VARIABLES_DRAWN = 200
 _OPTIMUM_PRECISION = 1e-7  # relative; a best known value may be rounded to this
-_MAX_COUNT = 1000  # integers below this are probably counts, which suit a linear axis
-_MAX_DRAWN = 1e300  # Matplotlib overflows nearer to the largest float
+_LINEAR_AXIS_BELOW = 1000  # integers below this are probably counts, which suit a linear axis
+_CLIP_MAGNITUDE = 1e300  # Matplotlib overflows nearer to the largest float
 _FEW_DECADES = 3  # an axis that spans fewer is widened to whole decades, so that it has ticks
 _INK = "#333333"
 _KINDS = {"r": ("a real variable", COLOURS[0]), "d": ("a discrete variable", COLOURS[1])}
@@ -69,10 +69,11 @@ def kinds_legend(kinds: str) -> list[Line2D]:
 def draw_trace(
     figure: PanelFigure, axes: Sequence[Axes], trace: Trace, f_optimum: float | None, kinds: str
 ) -> None:
-    """Draw the four standard panels, with a line for each variable in the colour of its kind.
+    """Draw the four standard panels: the value, σ, and each variable's distance and standard deviation.
 
-    `kinds` has a letter for each variable: "r" if it is real, and any other if it is discrete. If a panel was
-    given a name with `set_label`, its lines are also recorded for the figure's CSV file.
+    If no point was feasible, the first panel shows the violation instead. `kinds` has the letter r or d for
+    each real or discrete variable, which sets its line's colour. If a panel was given a name with
+    `set_label`, its lines are also recorded for the figure's CSV file.
     """
     colours = [_KINDS.get(kind, _KINDS["d"])[1] for kind in kinds]
     values = trace.scalar("f_mean")
@@ -80,7 +81,7 @@ def draw_trace(
     if np.isnan(values).all():
         values = trace.scalar("f_best")
         name = "best f"
-    if f_optimum:
+    if f_optimum:  # if it is zero, the gap is the value itself
         name = f"{name} − f*"
         values = values - f_optimum
         # One gap that is negative by a rounding error would cost the panel its log axis.
@@ -111,9 +112,11 @@ def _draw_lines(panel: Axes, evaluations: Integers, lines: Matrix, may_be_logari
         panel.set(yticks=[])
         panel.text(0.5, 0.5, "not known for this trial", ha="center", color="grey", transform=panel.transAxes)
     elif (
-        not may_be_logarithmic or finite.min() < 0 or (np.all(finite % 1 == 0) and finite.max() < _MAX_COUNT)
+        not may_be_logarithmic
+        or finite.min() < 0
+        or (np.all(finite % 1 == 0) and finite.max() < _LINEAR_AXIS_BELOW)
     ):
-        panel.plot(evaluations, np.clip(lines, -_MAX_DRAWN, _MAX_DRAWN), linewidth=width)
+        panel.plot(evaluations, np.clip(lines, -_CLIP_MAGNITUDE, _CLIP_MAGNITUDE), linewidth=width)
     else:
         # log10 on a linear axis looks like a log axis, and is drawn three times as fast. Zeros are left out.
         with np.errstate(divide="ignore"):

@@ -1,4 +1,8 @@
-"""The stored errors of failed trials: a line of JSON for each, or before format 3 a file for each."""
+"""Keeps the errors of failed trials in the results folder, as a line of JSON for each.
+
+A failed trial has no outcome, so this log is what tells it from a trial that never ran. The stored formats 1
+and 2 had a file for each failure, and those are still read.
+"""
 
 import contextlib
 import json
@@ -49,6 +53,7 @@ class Failures:
 
 
 def read_failures(folder: Folder) -> Failures:
+    """Return each failed trial's latest error, without its traceback."""
     errors = {(entry["cell_id"], entry["trial"]): entry["error"] for entry in _entries(folder)}
     keys = sorted(errors)
     return Failures(
@@ -64,22 +69,26 @@ def append(folder: Folder, failures: Iterable[Failure]) -> None:
         stream.write(_lines(failure._asdict() for failure in failures))
 
 
-def read_entries(folder: Folder) -> list[Failure]:
+def read_with_tracebacks(folder: Folder) -> list[Failure]:
+    """Return every stored failure in full."""
     return [Failure(*(entry[name] for name in Failure._fields)) for entry in _entries(folder)]
 
 
 def forget(folder: Folder, trials: Ranges) -> None:
-    """Drop the failures among these trials, and any line that a kill cut short."""
+    """Rewrite the log without the failures among these trials, and without any line that a kill cut short.
+
+    The files of the older formats are moved into the log.
+    """
     if not _log(folder).parent.exists():
         return
     entries = list(_entries(folder))
     order = np.argsort(trials.ids)
     entry_rows, positions = join(id_numbers(entry["cell_id"] for entry in entries), trials.ids[order])
     numbers = np.array([entry["trial"] for entry in entries], np.int64)[entry_rows]
+    range_rows = order[positions]  # each pairs an entry with a range of the same cell
+    is_in_range = (trials.first[range_rows] <= numbers) & (numbers < trials.stop[range_rows])
     dropped = np.zeros(len(entries), bool)
-    dropped[entry_rows] = (trials.first[order[positions]] <= numbers) & (
-        numbers < trials.stop[order[positions]]
-    )
+    dropped[entry_rows[is_in_range]] = True
     kept = (entry for entry, is_dropped in zip(entries, dropped, strict=True) if not is_dropped)
     files.write_atomically(_log(folder), _lines(kept), durable=True)
     for path in _older_files(folder):
@@ -96,10 +105,12 @@ def _entries(folder: Folder) -> Iterator[dict[str, Any]]:
             yield {"cell_id": path.parent.name, "traceback": ""} | files.read_json(path)
     with contextlib.suppress(FileNotFoundError), _log(folder).open("rb") as lines:
         for line in lines:
-            # The trial of a line that cannot be read counts as missing, and runs again all the same.
+            # A damaged line is skipped. Its trial then counts as missing, and runs again as a failed one
+            # would.
             with contextlib.suppress(ValueError, KeyError, TypeError):
                 entry = json.loads(line)
-                if len(id_numbers([entry["cell_id"]])) == 1 and entry.keys() >= set(Failure._fields):
+                has_valid_id = len(id_numbers([entry["cell_id"]])) == 1
+                if has_valid_id and isinstance(entry["trial"], int) and entry.keys() >= set(Failure._fields):
                     yield entry
 
 

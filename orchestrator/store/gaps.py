@@ -16,14 +16,14 @@ BITS = {dataset: 1 << bit for bit, dataset in enumerate(DATASETS["full"])}
 
 
 class Gaps(NamedTuple):
-    """Ranges of consecutive trials that lack the same datasets. Only those datasets are written, so no row is
-    doubled.
+    """Ranges of consecutive trials that lack the same datasets. A rerun writes only those, so nothing is
+    stored twice.
     """
 
-    row: Integers  # of the cell in its table
+    row: Integers  # the cell's index in its `Cells`
     first: Integers
     stop: Integers
-    datasets: Integers  # a sum of `BITS`
+    datasets: Integers  # the missing ones, as a mask of `BITS`
 
     @property
     def trials(self) -> int:
@@ -46,8 +46,7 @@ def find_gaps(store: Store, cells: Cells, trace: TraceLevel) -> Gaps:
     """Return the trials of these cells that lack any dataset of this trace level."""
     wanted = Ranges.of_cells(cells)
     stored = [(dataset, store.index(dataset).find(wanted)) for dataset in DATASETS[trace]]
-    # Format 1 had no improvements, and its trials do not run again for those alone.
-    trials = stored[0][1]
+    trials = dict(stored)[Dataset.TRIALS]
     first_format = trials.take(store.index(Dataset.TRIALS).formats(trials) == 1)
 
     # All cells' trials are laid end to end on one axis, which is cut wherever a stored stretch begins or ends.
@@ -55,16 +54,19 @@ def find_gaps(store: Store, cells: Cells, trace: TraceLevel) -> Gaps:
     ends = (starts[found.owner] + end for _, found in stored for end in (found.first, found.stop))
     cuts = np.unique(np.concatenate([starts, *ends]))
 
-    def is_within(found: Found) -> Any:
+    def covered_by(found: Found) -> Any:
+        """Return for each segment between two cuts whether more of these sorted ranges have begun than ended."""
         begun = np.searchsorted(starts[found.owner] + found.first, cuts[:-1], "right")
         return begun > np.searchsorted(starts[found.owner] + found.stop, cuts[:-1], "right")
 
-    lacking = np.sum([BITS[dataset] * ~is_within(found) for dataset, found in stored], axis=0)
-    lacking[(lacking == BITS[Dataset.IMPROVEMENTS]) & is_within(first_format)] = 0
+    lacking = np.sum([BITS[dataset] * ~covered_by(found) for dataset, found in stored], axis=0)
+    # The stored format 1 has no dataset of improvements. Its trials do not run again if that is all they lack.
+    lacking[(lacking == BITS[Dataset.IMPROVEMENTS]) & covered_by(first_format)] = 0
 
+    # Adjacent segments of one cell that lack the same datasets are merged into one gap.
     row = np.searchsorted(starts, cuts[:-1], "right") - 1
-    firsts = np.flatnonzero((np.diff(row, prepend=-1) != 0) | (np.diff(lacking, prepend=-1) != 0))
-    row = row[firsts]
-    stops = np.append(cuts[firsts[1:]], cuts[-1:])[: len(row)]
-    gaps = Gaps(row, cuts[firsts] - starts[row], stops - starts[row], lacking[firsts])
+    gap_starts = np.flatnonzero((np.diff(row, prepend=-1) != 0) | (np.diff(lacking, prepend=-1) != 0))
+    row = row[gap_starts]
+    stops = np.append(cuts[gap_starts[1:]], cuts[-1:])[: len(row)]
+    gaps = Gaps(row, cuts[gap_starts] - starts[row], stops - starts[row], lacking[gap_starts])
     return gaps.take(gaps.datasets > 0)

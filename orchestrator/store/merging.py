@@ -210,9 +210,9 @@ def _copy_part(
 
 
 def _copy_failures(source: Folder, target: Folder, old_ids: Ids, new_ids: Ids) -> None:
-    if incoming := failures.read_entries(source):
+    if incoming := failures.read_with_tracebacks(source):
         renamed = dict(zip(id_texts(old_ids), id_texts(new_ids), strict=True))
-        known = {failure[:2] for failure in failures.read_entries(target)}
+        known = {failure[:2] for failure in failures.read_with_tracebacks(target)}
         moved = (own._replace(cell_id=renamed[own.cell_id]) for own in incoming if own.cell_id in renamed)
         failures.append(target, [failure for failure in moved if failure[:2] not in known])
 

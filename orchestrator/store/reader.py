@@ -22,14 +22,15 @@ from orchestrator.store.folder import DATASETS, Dataset, Folder
 from orchestrator.store.index import Found, Index, Ranges
 from orchestrator.store.parts import state_of
 
-Piece = tuple[Integers, pa.Table]  # rows, and for each the position of the range that it belongs to
+# The pair (owner, table), where owner[i] is the index of the wanted range that the table's row i belongs to.
+Piece = tuple[Integers, pa.Table]
 
 _GROUPS_IN_A_SMALL_READ = 2
 _KEPT_GROUPS = 12
 
 
 class Store:
-    """A results folder as it was when each dataset was first used, or at the last `refresh`."""
+    """Reads a results folder. It sees new parts after `refresh`, and refreshes by itself if a part has gone."""
 
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
@@ -127,7 +128,9 @@ class Store:
         return tables.without_other_cells_columns(pieces[0][1]) if pieces else None
 
     def own_traces(self, cells: Cells) -> tuple[str, ...]:
-        """Return the names of these cells' own traces, and of any other cell's that shares a part with them."""
+        """Return the names of the custom traces of these cells' optimizers, and of any cell that shares a
+        part with them.
+        """
         index = self.index(Dataset.TRACES)
         if not any(tables.own_columns(part.columns) for part in index.parts):
             return ()
@@ -136,7 +139,7 @@ class Store:
             dict.fromkeys(name for part in held_in for name in index.parts[part].columns)
         )
 
-    def own_files(self, dataset: Dataset, wanted: Ranges) -> list[tuple[range, Path | None]]:
+    def exclusive_files(self, dataset: Dataset, wanted: Ranges) -> list[tuple[range, Path | None]]:
         """Return the stored pieces of one range, each with its part's path if that holds nothing else."""
         index = self.index(dataset)
         found = index.find(wanted)
@@ -156,7 +159,9 @@ class Store:
 
     @property
     def failures(self) -> Failures:
-        """The trials whose latest attempt failed. One that ran again only for its trace keeps its outcome."""
+        """The trials whose latest attempt failed. A trial with a stored outcome is not one, even if a rerun
+        for its trace failed.
+        """
         with self._lock:
             if self._failures is None:
                 self._failures = read_failures(self.folder).without(self.index(Dataset.TRIALS))
@@ -193,6 +198,7 @@ def _read_part(
     found: Found,
     by_row_group: bool,
 ) -> Iterator[Piece]:
+    """Decode the row groups of one part that overlap the found ranges, and yield the rows of those trials."""
     found = found.take(np.argsort(index.first_row[found.span], kind="stable"))
     starts = index.first_row[found.span]
     stops = starts + index.spans["rows"][found.span]
@@ -208,15 +214,15 @@ def _read_part(
         first = np.clip(starts, low, high) - low
         sizes = np.clip(stops, low, high) - low - first
         rows = ranges(first, sizes)
-        stretch = np.repeat(np.arange(len(sizes)), sizes)
+        range_of_row = np.repeat(np.arange(len(sizes)), sizes)
         if not index.is_whole(found).all():
             trial = table["trial"].to_numpy()[rows]
-            is_wanted = (found.first[stretch] <= trial) & (trial < found.stop[stretch])
+            is_wanted = (found.first[range_of_row] <= trial) & (trial < found.stop[range_of_row])
             rows = rows[is_wanted]
-            stretch = stretch[is_wanted]
+            range_of_row = range_of_row[is_wanted]
         if len(rows):
-            is_one_stretch = bool(np.all(np.diff(rows) == 1))
+            is_contiguous = bool(np.all(np.diff(rows) == 1))
             yield (
-                found.owner[stretch],
-                table.slice(rows[0], len(rows)) if is_one_stretch else table.take(rows),
+                found.owner[range_of_row],
+                table.slice(rows[0], len(rows)) if is_contiguous else table.take(rows),
             )

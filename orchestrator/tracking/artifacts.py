@@ -85,7 +85,7 @@ def _stretches(store: Store, dataset: Dataset, wanted: Ranges) -> list[tuple[ran
 
     return [
         (trials, path if path and is_large(path) else None)
-        for trials, path in store.own_files(dataset, wanted)
+        for trials, path in store.exclusive_files(dataset, wanted)
     ]
 
 

@@ -23,10 +23,16 @@ from orchestrator.store.index import Ranges
 from orchestrator.store.reader import Store
 from orchestrator.tracking.runs import Metrics
 
-# A metric point costs tens of evaluations' time, so metrics are a view and Parquet has the rest.
-POINTS_FOR_A_VARIABLE = 40  # up to N = 20
+# Logging one value takes as long as tens of evaluations, so MLflow gets a subsample. The Parquet files have
+# everything.
+POINTS_PER_VARIABLE = 40  # in each variable's series; above 20 variables it shrinks with (20/N)²
 _MIN_POINTS = 5
 _MAX_VARIABLES = 200
+# The densities of the evenly spaced and the log-spaced points of a series, as `on_grid` takes them.
+_SCALAR_GRID = (6, 2)
+_DENSE_SCALAR_GRID = (8, 4)
+_LIVE_VARIABLE_GRID = (4, 1)
+_READING_GRID = (9, 5)  # of a full trace; it includes all the others
 LONGEST_PARAM = 6000
 # The series that hold the logarithm of a median trace.
 LOGARITHMS = {name: f"log10_trace/{name}" for name in ("f_mean", "std_real", "std_discrete", "distance_real")}
@@ -74,7 +80,9 @@ def _parameter_key(cell: Cell, name: str) -> str:
 
 
 def written_tags(cell: Cell) -> dict[str, str]:
-    """Return a cell's options as the sweep has them, such as 0.25/N, to group cells across dimensions."""
+    """Return a cell's settings as they are written in the sweep file, such as 0.25/N, to group cells across
+    dimensions.
+    """
     return {f"written.{as_key(name)}": show(value, 15)[:5000] for name, value in cell.settings.items()}
 
 
@@ -92,8 +100,10 @@ def swept_key(name: str, power: float, is_logarithm: bool = False) -> str:
 
 
 def logarithmic_settings(sweep: Sweep) -> set[str]:
-    """Return the settings that belong on a log axis: those drawn from a log range, or listed over a decade or
-    more.
+    """Return the settings that belong on a log axis.
+
+    They are those drawn from a log range, and lists of three or more positive values that span a decade and
+    whose largest is over three times their median.
     """
     found = set()
     for grid in sweep.definition["grid"]:
@@ -139,7 +149,7 @@ def trace_series(cell: Cell, curves: Curves) -> Metrics:
 
 
 def _median_traces(cell: Cell, curves: Curves) -> dict[str, Floats]:
-    series = _four_traces(cell, {name: quartiles[1] for name, quartiles in curves.quartiles.items()})
+    series = _trace_metrics(cell, {name: quartiles[1] for name, quartiles in curves.quartiles.items()})
     logarithms = _log10(np.array([series[f"trace/{name}"] for name in LOGARITHMS]))
     return series | dict(zip(LOGARITHMS.values(), logarithms, strict=True))
 
@@ -160,15 +170,17 @@ def stored_trial_series(store: Store, cell: Cell, trial: int) -> Metrics:
     # Piece by piece, since a full trace may not fit in memory.
     pieces = store.read(Dataset.FULL_TRACES, Ranges.one(cell.id, range(trial, trial + 1)), by_row_group=True)
     full = (tables.as_trace(piece) for _, piece in pieces)
-    denser = [piece.rows[on_grid(piece.evaluations, int(thinned.evaluations[-1]), 9, 5)] for piece in full]
+    denser = [
+        piece.rows[on_grid(piece.evaluations, int(thinned.evaluations[-1]), *_READING_GRID)] for piece in full
+    ]
     return trial_series(cell, thinned.with_rows(np.concatenate(denser)) if denser else thinned, bool(denser))
 
 
 def trial_series(cell: Cell, trace: Trace, denser: bool = False) -> Metrics:
     steps = trace.evaluations
-    rows = np.flatnonzero(on_grid(steps, steps[-1], *((8, 4) if denser else (6, 2))))
+    rows = np.flatnonzero(on_grid(steps, steps[-1], *(_DENSE_SCALAR_GRID if denser else _SCALAR_GRID)))
     variables = min(trace.std.shape[1], _MAX_VARIABLES)
-    points = max(POINTS_FOR_A_VARIABLE * min(20 / variables, 1) ** 2, _MIN_POINTS) * (DENSER if denser else 1)
+    points = max(POINTS_PER_VARIABLE * min(20 / variables, 1) ** 2, _MIN_POINTS) * (DENSER if denser else 1)
     even = np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], int(points))))
     return _trial_series(cell, trace, rows, even)
 
@@ -177,9 +189,9 @@ def live_series(cell: Cell, trace: Trace, after: int) -> Metrics:
     """Return the points that a running trial has added. Its latest row is on no grid, and is left for later."""
     steps = trace.evaluations
     new = (steps > after) & (steps < steps[-1])
-    return _trial_series(
-        cell, trace, *(np.flatnonzero(new & on_grid(steps, steps[-1], *bits)) for bits in ((6, 2), (4, 1)))
-    )
+    scalar_rows = np.flatnonzero(new & on_grid(steps, steps[-1], *_SCALAR_GRID))
+    variable_rows = np.flatnonzero(new & on_grid(steps, steps[-1], *_LIVE_VARIABLE_GRID))
+    return _trial_series(cell, trace, scalar_rows, variable_rows)
 
 
 def _trial_series(cell: Cell, trace: Trace, rows: Integers, variables_rows: Integers) -> Metrics:
@@ -188,7 +200,7 @@ def _trial_series(cell: Cell, trace: Trace, rows: Integers, variables_rows: Inte
     scalars = {name: standard[name] for name in ("f_best", "f_mean", "sigma", "violation")}
     scalars |= {f"log10_{name}": _log_gap(cell, standard[name]) for name in ("f_best", "f_mean")}
     scalars["log10_sigma"] = _log10(standard["sigma"])
-    scalars |= _four_traces(cell, standard | view.summaries(cell.kinds) | view.own)
+    scalars |= _trace_metrics(cell, standard | view.summaries(cell.kinds) | view.own)
     sparse = trace.with_rows(trace.rows[variables_rows])
     variables = {
         f"{name}/{j}": values
@@ -198,7 +210,8 @@ def _trial_series(cell: Cell, trace: Trace, rows: Integers, variables_rows: Inte
     return {**finite_series(view.evaluations, scalars), **finite_series(sparse.evaluations, variables)}
 
 
-def _four_traces(cell: Cell, values: dict[str, Floats]) -> dict[str, Floats]:
+def _trace_metrics(cell: Cell, values: dict[str, Floats]) -> dict[str, Floats]:
+    """Return every series but f_best under the prefix `trace/`, with f_mean as its gap to the optimum."""
     series = values | {"f_mean": values["f_mean"] - (cell.f_optimum or 0)}
     return {f"trace/{name}": values for name, values in series.items() if name != "f_best"}
 

@@ -1,7 +1,9 @@
 """The driver's end of the process that writes to MLflow while a sweep runs.
 
-It is a process and not a thread, so that a slow or dead MLflow can take neither time nor the
-interpreter from the driver, and can always be stopped. They exchange lines of JSON.
+It is a process and not a thread, so that a slow or dead MLflow cannot block the driver or hold its GIL, and
+can always be stopped. The driver sends commands, and the process answers with reports, both as lines of JSON.
+There is one report on connecting, then any number with the cells that are `left` after `finish`, and a last
+one. A report's `fault` says what failed.
 """
 
 import contextlib
@@ -32,7 +34,10 @@ _STOPPING_SECONDS = 5
 
 @contextlib.contextmanager
 def showing_what_is_left(address: Address, progress: Progress) -> Iterator[Callable[[int], None]]:
-    """Yield a function that is told how many cells are left to send. It shows progress, and warns without any."""
+    """Yield a function that is told how many cells are left to send.
+
+    It updates the progress bar, and warns if that number stops falling.
+    """
     left = 0
 
     def report(now_left: int) -> None:
@@ -57,7 +62,7 @@ class SyncLink:
         self._process = self._children.start(
             "-m",
             "orchestrator.tracking.sync_worker",
-            shielded=True,  # so that the driver can end it in good order
+            shielded=True,  # from Ctrl-C, so that the driver can stop it cleanly
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -70,8 +75,9 @@ class SyncLink:
         threading.Thread(target=self._write_commands, daemon=True).start()
         threading.Thread(target=self._read_reports, daemon=True).start()
         # Through the pipe, because anyone can read a command line and the URI may hold a password.
-        setup = {"root": str(folder.root), "uri": address.uri, "experiments": experiments}
-        self._commands.put(setup | {"keywords": spelling.uses_keywords()})
+        setup: dict[str, Any] = {"root": str(folder.root), "uri": address.uri, "experiments": experiments}
+        setup["keywords"] = spelling.uses_keywords()  # whether messages name Python keywords or flags
+        self._commands.put(setup)
 
     def __enter__(self) -> Self:
         return self
@@ -101,7 +107,9 @@ class SyncLink:
         self._commands.put({"do": "follow", "sweep": sweep.name, "running": running.tolist()})
 
     def changed(self, sweep: Sweep, running: Integers, settled: Integers) -> None:
-        """Say that there is news of cells which have more trials to run, and of cells which have none."""
+        """Report the cells that have new results: those in `running` have more trials to run, and those in
+        `settled` do not.
+        """
         self._commands.put(
             {"do": "change", "sweep": sweep.name, "running": running.tolist(), "settled": settled.tolist()}
         )
@@ -123,7 +131,11 @@ class SyncLink:
     def _read_reports(self) -> None:
         assert self._process.stdout
         with self._process.stdout as pipe:
-            for report in map(json.loads, pipe):
+            for line in pipe:
+                try:
+                    report = dict(json.loads(line))
+                except (ValueError, TypeError):
+                    continue  # printed while Python started, as a sitecustomize module may
                 if "warning" in report:
                     log.warning("%s", report["warning"])
                 else:

@@ -1,5 +1,7 @@
 """Users' optimizers in Python, and what ours show of their distribution."""
 
+import pickle
+
 import cma
 import numpy as np
 import pytest
@@ -155,3 +157,19 @@ def test_every_method_shows_them_and_looking_changes_nothing(name):
             np.testing.assert_allclose(np.diag(watched.covariance), np.square(list(watched.std.values())))
     if name == "elitist-cmawm":
         assert watched.mean == pytest.approx(BEST, abs=1e-3)
+
+
+class Counting:
+    told = 0
+
+    def ask(self):
+        return np.array([float(self.told)])
+
+    def tell(self, x, value):
+        self.told += 1
+
+
+def test_a_search_around_an_existing_object_can_be_pickled():
+    search = create(Counting(), [Real(0, 9)])
+    search.tell(search.ask(), 1.0)
+    assert pickle.loads(pickle.dumps(search)).ask().tolist() == [1.0]

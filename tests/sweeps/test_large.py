@@ -10,7 +10,7 @@ import pytest
 from driving import printed
 from hypothesis import given
 from hypothesis import strategies as st
-from support import InProcess, planned, run_here, store_with, stored
+from support import InProcess, invented, planned, run_here, store_with, stored, together
 
 import orchestrator
 from benchmarks.trials.trial import Trial
@@ -155,6 +155,23 @@ def test_a_shortlist_keeps_the_ranks_and_verdicts_of_the_whole_field(tmp_path, m
     assert 5 <= len(short) <= 7 and [row[:7] for row in short[:5]] == [row[:7] for row in whole[:5]]
     assert "All 24 configurations are ranked" in page.warnings[0]
     assert any("among 24" in block for block in page.blocks if isinstance(block, str))
+
+
+def test_a_shortlist_keeps_the_leader_of_the_last_of_many_problems(monkeypatch):
+    sweep = planned(problem=["sphere-int"], dim=[4, 5, 6, 7], trials=3, options={"alpha": [0.1, 0.2, 0.3]})
+    cost = {0.1: 10, 0.2: 20, 0.3: 30}
+    results = together(
+        [
+            invented(
+                cell, 5 if (cell.dim, cell.options["alpha"]) == (7, 0.3) else cost[cell.options["alpha"]]
+            )
+            for cell in sweep.cells
+        ]
+    )
+    monkeypatch.setattr(shortlist, "MAX_CONFIGURATIONS", 2)
+    monkeypatch.setattr(shortlist, "BEST_KEPT", 1)
+    kept = shortlist.shortlist(results, sweep.labels, sweep.labels.configuration_codes, None)
+    assert {cell.options["alpha"] for cell in sweep.cells.take(kept.rows)} == {0.1, 0.3}
 
 
 def test_tables_are_the_same_when_they_are_made_in_pieces(here, monkeypatch):
