@@ -164,10 +164,13 @@ def as_json(tuning: Tuning) -> dict[str, Any]:
 def print_summary(tuning: Tuning, options: RunOptions) -> None:
     lines = [
         "",
-        f"That took {counted(tuning.trials, 'trial')}, and the whole design has {tuning.full_trials:,}.",
+        f"Tuning took {counted(tuning.trials, 'trial')}. Running every setting in full takes {tuning.full_trials:,}.",
     ]
     if tuning.judgement:
-        lines += ["On fresh seeds:", *answer.sentences(tuning.judgement, DEFAULT)]
+        lines += [
+            f"On fresh seeds, against the defaults of {tuning.winner[0].optimizer_label}:",
+            *answer.sentences(tuning.judgement, DEFAULT),
+        ]
     terminal.print_lines([*lines, "", "The winner, as a grid to paste:", ""])
     print(_pasteable(tuning.winner), flush=True)
     terminal.say(f"Figures: {command_line('report', tuning.fresh.name, options.out)}")

@@ -13,9 +13,13 @@ import sys
 
 from optimizer.errors import InputError
 from orchestrator import terminal
-from orchestrator.cli import analyse, history, inspect, running  # noqa: F401 (they add the commands)
+from orchestrator.cli import analyse, history, inspect, running
 from orchestrator.cli.common import BAD_INPUT, INCOMPLETE, app
 from orchestrator.collecting import RARE, collecting_every
+
+# Importing those modules has added their commands. `--help` lists them in the order in which they are used.
+_HELP_ORDER = [module.__name__ for module in (running, inspect, analyse, history)]
+app.registered_commands.sort(key=lambda command: _HELP_ORDER.index(command.callback.__module__))
 
 
 def main() -> None:

@@ -41,9 +41,7 @@ class Tool(StrEnum):
 def report(
     names: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="[NAME]...", help="Sweeps, or versions such as NAME@1.  [default: the latest]"
-        ),
+        typer.Argument(metavar="NAME", help="Sweeps, or versions such as NAME@1.  [default: the latest]"),
     ] = None,
     baseline: Annotated[
         str | None,
@@ -60,7 +58,10 @@ def report(
     experiment: Experiment = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Write the verdicts, figures and tables of one sweep, or of several together, as an HTML page."""
+    """Write an HTML report on one sweep, or on several together.
+
+    It has verdicts, figures and tables. The command prints the page's path, to open in a browser.
+    """
     from orchestrator.plan.request import parse_settings
     from orchestrator.store.folder import Folder
     from orchestrator.store.reader import Store
@@ -162,13 +163,14 @@ def export(
             case_sensitive=False, help="IOHprofiler's format, COCO's for its own suites, or a bundle."
         ),
     ],
-    to: Annotated[
-        Path, typer.Option(metavar="DIR", help="The bundle, or the place for each configuration's folder.")
-    ],
+    to: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")],
     name: Name = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Write a sweep's trials for IOHanalyzer or cocopp, or as a bundle that others can rerun."""
+    """Export a sweep for IOHanalyzer, cocopp or a co-author.
+
+    The format `bundle` is a folder from which others can rerun the sweep.
+    """
     from orchestrator.export import bundle, writing
     from orchestrator.store.folder import Folder
     from orchestrator.store.reader import Store

@@ -33,7 +33,7 @@ def sweeps(format: TableOrJson = TextFormat.TABLE, out: Out = DEFAULT_OUT) -> No
 def merge(
     folders: Annotated[
         list[Path],
-        typer.Argument(metavar="FOLDER...", help="The folders to copy from. They are not changed."),
+        typer.Argument(metavar="FOLDER", help="The folders to copy from. They are not changed."),
     ],
     out: Out = DEFAULT_OUT,
 ) -> None:
@@ -46,12 +46,15 @@ def merge(
 @app.command()
 def remove(
     names: Annotated[
-        list[str], typer.Argument(metavar="NAME...", help="A sweep with all its versions, or NAME@1 for one.")
+        list[str], typer.Argument(metavar="NAME", help="A sweep with all its versions, or NAME@1 for one.")
     ],
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask first.")] = False,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Delete sweeps, with the trials and MLflow runs that only they use."""
+    """Delete sweeps, and the trials that only they use.
+
+    Their runs in the folder's own MLflow are deleted too.
+    """
     from orchestrator.api import housekeeping
 
     with reporting_mlflow_faults("nothing was removed"):

@@ -81,7 +81,10 @@ def status(
     ] = False,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Count a sweep's trials that are done, missing, failed or not yet in MLflow."""
+    """Show how far a sweep has come.
+
+    It counts the trials that are done, missing, failed or not yet in MLflow.
+    """
     from orchestrator.cli.status import follow_run, print_status
 
     if watch:
@@ -142,7 +145,10 @@ def ui(
     experiment: Experiment = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Serve the MLflow UI on loopback, and print its link."""
+    """Serve the MLflow UI until Ctrl-C, and print its link.
+
+    It listens on loopback only.
+    """
     from orchestrator.store.folder import Folder
     from orchestrator.store.sweeps import load_sweep
     from orchestrator.tracking import commands
@@ -180,6 +186,6 @@ def _print_links(views: list["View"], server: str, experiment: str) -> None:
     views = views or [View("", "")]  # a sweep that has only just begun
     print(views[0].link(server, experiment), flush=True)
     if views[1:]:
-        terminal.say(f"That shows {views[0].name}. The page's description links to the others, such as:")
+        terminal.say(f"That link opens the view “{views[0].name}”. The page's menu has the others, such as:")
         for view in views[1:_VIEWS_LISTED]:
             terminal.say(f"  {view.name}: {view.link(server, experiment)}")

@@ -140,7 +140,10 @@ def tune(
     experiment: Experiment = None,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Find a sweep's best setting with a fraction of its trials, and score it on fresh seeds."""
+    """Find a sweep's best setting with a fraction of its trials.
+
+    The winner is then compared with its optimizer's default, on fresh seeds.
+    """
     if slurm.served_as_member(ray_address, out):
         return
 

@@ -170,7 +170,7 @@ class Matching:
         is_reused = self._statuses()[best] != _Status.OUTDATED
         for reason, names in self._named_by_reason(best[~is_reused]):
             log.warning(
-                "the stored trials of %s are outdated: %s. They are kept apart, and new ones run",
+                "the stored trials of %s are outdated: %s. They stay stored, and new ones run in their place",
                 names,
                 reason,
             )

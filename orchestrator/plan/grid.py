@@ -279,7 +279,11 @@ class GridPlanner:
             if lacking:
                 article = "an" if table == "options" else "a"
                 log.warning(
-                    "%s is not %s %s of %s, and is left out there", key, article, kind, ", ".join(lacking)
+                    "%s is not %s %s of %s, so it applies only to the grid's others",
+                    key,
+                    article,
+                    kind,
+                    ", ".join(lacking),
                 )
 
     def _find(self, key: str, name: str, find: Callable[[str, Code | None, Any], Any]) -> Any:

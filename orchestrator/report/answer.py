@@ -10,6 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from orchestrator.analysis.comparison import LEVEL
 from orchestrator.analysis.judgement import Judgement, Standing, Verdict, has_enough_trials, leaders
 from orchestrator.analysis.samples import Sample
 from orchestrator.plan.cell import Cell
@@ -107,8 +108,8 @@ def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
     place = (
         "" if count == 1 else f", with a mean place of {first.mean_place:,.1f} among {judgement.field_size:,}"
     )
-    level = sum(math.isclose(standing.mean_place, first.mean_place) for standing in others)
-    ranks = f"ties with {counted(level, 'other')} for the first place" if level else "ranks first"
+    ties = sum(math.isclose(standing.mean_place, first.mean_place) for standing in others)
+    ranks = f"ties with {counted(ties, 'other')} for the first place" if ties else "ranks first"
     paragraphs = [
         f"{where}, “{first.configuration}” {ranks}{place}. {_results_sentence(first.samples)}".strip()
     ]
@@ -122,11 +123,22 @@ def sentences(judgement: Judgement, baseline: str | None) -> list[str]:
             for verdict in Verdict
             if (alike := [standing for standing in compared if standing.verdict == verdict])
         ]
+        if _is_only_suggestive(compared[0]):
+            paragraphs.append(
+                f"That interval excludes 1, but verdicts rest on stricter tests (p = {compared[0].p:.2f}). "
+                "More trials may settle it."
+            )
     if count > 1:
         paragraphs.append(_leaders_sentence(judgement, baseline))
     elif not any(map(has_enough_trials, judgement.groups.values())):
         paragraphs.append("There are too few trials for a verdict.")
     return paragraphs
+
+
+def _is_only_suggestive(standing: Standing) -> bool:
+    """Return whether the interval of the ERT ratio suggests a difference that the tests do not confirm."""
+    ratio = standing.ert_ratio
+    return standing.verdict == Verdict.UNCLEAR and standing.p > LEVEL and (ratio.low > 1 or ratio.high < 1)
 
 
 def _with_verdict(verdict: Verdict, standings: list[Standing], among: int) -> str:
@@ -168,7 +180,7 @@ def _difference_clause(standing: Standing, groups: int) -> str:
     if both:
         notes = [] if math.isnan(ratio.low) else [f"95%: {interval(ratio.low, ratio.high, 3)}"]
         if groups > 1:
-            notes.append(f"a geometric mean over {both} of them")
+            notes.append(f"a geometric mean over {counted(both, 'problem')}")
         return f"“{standing.configuration}” needs {number(ratio.value, 3)} times the evaluations" + (
             f" ({'; '.join(notes)})." if notes else "."
         )

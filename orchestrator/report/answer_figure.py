@@ -33,7 +33,9 @@ def answer_figure(judgement: Judgement) -> Picture:
         figure = _costs(configurations, targeted)
         covered = targeted
         apart = len(targeted) <= _MAX_APART
-        caption = "Left: the ERT over the least on that problem" if len(targeted) > 1 else "Left: the ERT"
+        caption = (
+            "Left: the ERT relative to the best on that problem" if len(targeted) > 1 else "Left: the ERT"
+        )
         if not all(sample.success.any() for group in targeted.values() for sample in group):
             caption += ", where there is a success"
         caption += ". Right: the success rate. " + (
@@ -60,7 +62,7 @@ def _costs(configurations: list[str], targeted: Groups) -> PanelFigure:
         Line2D([], [], label=literal(group_name(key), 50), color=COLOURS[k], marker=MARKERS[k], linestyle="")
         for k, key in enumerate(targeted if several and apart else ())
     ]
-    titles = ["ERT / the least" if several else "ERT", "success rate"]
+    titles = ["ERT / best ERT" if several else "ERT", "success rate"]
     figure, (costs, rates) = _rows(configurations, titles, legend, len(targeted) if apart else 1)
 
     def cost(sample: Sample) -> Sequence[float]:

@@ -148,9 +148,9 @@ def _verdicts(judgement: Judgement) -> Section:
         if judgement.references != {beside}:
             beside += " at equal settings"
         overall = (
-            f"Over all problems and dimensions, beside {beside}. Places are by ERT, or by the median best "
-            "value where there is no success. P(ahead) is the chance that a trial beats one of the reference's, and "
-            "is tested within the problems by van Elteren's test."
+            f"Over all problems and dimensions, compared with {beside}. Places are by ERT, or by the median best "
+            "value where there is no success. P(ahead) is the probability that a trial beats one of the reference's, "
+            "and is tested within the problems by van Elteren's test."
         )
         blocks += [overall, answer.ranking(judgement)]
     if judgement.comparisons:

@@ -45,7 +45,7 @@ def _on_the_best(sweep: Sweep, overview: Overview) -> str:
     if named := [group for group in behind if group < len(overview.problems)]:
         worst = max(named, key=behind.__getitem__)
         ratio = best.ert_ratios[worst]
-        cost = "" if np.isnan(ratio) else f", {ratio:.3g} times the least ERT"
+        cost = "" if np.isnan(ratio) else f", {ratio:.3g} times the best ERT"
         losses = f". It loses most on **{_text(overview.problems[worst])}** (place {behind[worst]:g}{cost})"
     ties = sum(math.isclose(other.mean_place, best.mean_place) for other in overview.standings[1:])
     shared = f" (in a tie with {ties:,} more)" if ties else ""

@@ -8,6 +8,7 @@ from support import invented, planned, samples_in
 
 from orchestrator.analysis.comparison import Pair, rank_test
 from orchestrator.analysis.judgement import Verdict, judge
+from orchestrator.report.answer import sentences
 
 
 def cells_of(trials, variants=2, dims=(10,), **flags):
@@ -149,3 +150,13 @@ def test_a_rank_test_counts_rankings_only_where_they_are_few():
         rank_test(few, many, "less")[1]
         == stats.mannwhitneyu(few, many, alternative="less", method="asymptotic").pvalue
     )
+
+
+def test_an_interval_that_excludes_one_is_explained_if_the_tests_do_not_confirm_it():
+    steady, erratic = cells_of(20)
+    usual = 1000 + np.arange(20)
+    rarely_slow = np.where(np.arange(20) % 4 == 0, 5000, usual - 2)
+    judgement = judge(samples_in([invented(steady, usual), invented(erratic, rarely_slow)]))
+    assert "More trials may settle it" in " ".join(sentences(judgement, None))
+    judgement = judge(samples_in([invented(steady, usual), invented(erratic, usual[::-1])]))
+    assert "More trials" not in " ".join(sentences(judgement, None))
