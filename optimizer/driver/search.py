@@ -80,9 +80,8 @@ class Search:
         self._proposer: Proposer | None = None
         self._next: Candidate | None = None  # the candidate of the last `next_point`
         self._nearly_feasible = math.inf, 0.0  # the least value of such a point, and its violation
-        self._injected_results: dict[
-            bytes, tuple[float, Floats]
-        ] = {}  # results of injected points, by their numbers
+        # Results of injected points, by their numbers.
+        self._injected_results: dict[bytes, tuple[float, Floats]] = {}
 
     def begin(self) -> None:
         """Draw the first candidate. For an optimizer in Python that may take any time."""

@@ -29,9 +29,8 @@ from orchestrator.waiting import warn_if_slow
 
 Task = Any  # a ray.ObjectRefGenerator
 
-EXISTING_CONNECTION = (
-    "<already connected>"  # in place of an address: use this process's own connection to Ray
-)
+# In place of an address: use this process's own connection to Ray.
+EXISTING_CONNECTION = "<already connected>"
 
 _NODE_CHECK_SECONDS = 120
 _NODE_LOSS_ERRORS = ("NodeDied", "TaskUnschedulable", "LocalRaylet", "ObjectLost")
@@ -45,9 +44,8 @@ def _task(required: Requirements, batch: bytes | None, bundle: Any) -> Iterator[
     """
     import ray
 
-    if isinstance(
-        bundle, list
-    ):  # `submit` has wrapped its reference, to keep Ray from scheduling by locality
+    # `submit` may have wrapped the bundle's reference in a list, to keep Ray from scheduling by locality.
+    if isinstance(bundle, list):
         (bundle,) = ray.get(bundle)
     for message in task.run(ray.get_runtime_context().get_node_id, required, batch, bundle):
         yield pickle.dumps(message)

@@ -24,7 +24,7 @@ from orchestrator.analysis.sensitivity.expansion import candidate_terms, select_
 
 RESAMPLES = 200
 MIN_SAMPLES_PER_FACTOR = 8
-MAX_FITTED_SETTINGS = 8192  # settings of a sampled design; the fit's time and memory grow with them
+MAX_FITTED_SETTINGS = 8192  # of a sampled design; the fit's time and memory grow with them
 _MAX_SEEDS = 200  # beyond it, seeds are averaged in groups
 
 _MIN_SEEDS_FOR_INTERVALS = 3  # with two, the only resample that has a pair of different seeds is the data
@@ -176,9 +176,8 @@ def _expansion(levels: list[Integers], responses: list[Floats]) -> list[Componen
             variances = ((coefficients @ pairs) * coefficients).sum(axis=1)[1:]
             residuals = y - basis @ coefficients
             missed = np.average(((residuals @ pairs) * residuals).sum(axis=1), weights=weights)
-            missed = max(
-                missed * len(y) / (len(y) - basis.shape[1]), 0
-            )  # corrected for the degrees of freedom
+            # Correct for the degrees of freedom that the fit has used.
+            missed = max(missed * len(y) / (len(y) - basis.shape[1]), 0)
             return np.array(
                 [*variances @ is_main_effect, *variances @ terms, variances.sum() + missed, missed]
             )
