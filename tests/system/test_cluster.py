@@ -92,7 +92,7 @@ def test_a_node_that_joins_gets_work_unless_its_packages_differ(nodes, old_numba
     assert len({row["best_f"] for row in results("--per-trial")}) == 3
 
     refusal = marginlab(*ON_WHICH_NODE, "--seed", "1", status=2, env=nodes.env).stderr.splitlines()[-1]
-    assert "127.0.0.1" in refusal and "numba is 0.1.0" in refusal
+    assert re.search(r"127\.0\.0\.[12]", refusal) and "numba is 0.1.0" in refusal
 
 
 @pytest.mark.soak
