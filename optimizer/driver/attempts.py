@@ -37,8 +37,9 @@ class Attempts:
         self._path = path
         self._blame = _read(path) if path else {}
         self._suspects = {key for key, blame in self._blame.items() if blame >= OWN_FAULT}
-        # Points that were merely under way at a crash. A resumed run with workers may never ask for them again.
-        self._bystanders = self._blame.keys() - self._suspects
+        # Points that were under way at a crash without being suspects, until this run evaluates them. With
+        # workers it may never ask for them again, so `close` forgets those that are left.
+        self._not_retried = self._blame.keys() - self._suspects
         self._running: dict[bytes, float] = {}  # with the blame that the process's death would add
         self._file: BinaryIO | None = None
         self._signals: list[int] = []
@@ -58,7 +59,7 @@ class Attempts:
     def begin(self, numbers: Floats, blame_at_death: float) -> None:
         """Record that a point's evaluation starts, and the blame that it gets if this process dies meanwhile."""
         key = _key(numbers)
-        self._bystanders.discard(key)
+        self._not_retried.discard(key)
         self._running[key] = blame_at_death
         self._write(key)
 
@@ -83,7 +84,7 @@ class Attempts:
             if handler is not None:
                 signal.signal(number, handler)  # the user may have set it meanwhile
         self._running.clear()
-        for key in self._bystanders:
+        for key in self._not_retried:
             self._blame.pop(key, None)
         if self._file and self._path:
             with contextlib.suppress(OSError), self._file:

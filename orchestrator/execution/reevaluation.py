@@ -89,10 +89,11 @@ def reevaluate(store: Store, cells: Cells, sweep: Sweep, attempts: Sequence[Runn
             for row, check in enumerate(checks)
             if check and findings[row] in (Finding.CHANGED, Finding.FAILED)
         }
-        if suspect:
-            for row, values in _observe(cells, suspect, sweep, run):
-                observed[row].append(values)
-                findings[row] = _judge(suspect[row].stored, observed[row])
+        if not suspect:
+            break
+        for row, values in _observe(cells, suspect, sweep, run):
+            observed[row].append(values)
+            findings[row] = _judge(suspect[row].stored, observed[row])
     return findings
 
 

@@ -178,10 +178,9 @@ def _maps_figure(design: Design, ranked: list[Factor]) -> PanelFigure:
         panel.tick_params(axis="x", labelrotation=30)
         panel.grid(visible=False)
         if design.is_cost and rates.size <= _MAX_ANNOTATED_CELLS:
-            for (i, j), rate in np.ndenumerate(rates):
-                if np.isfinite(rate):
-                    colour = "white" if norm(response[i, j]) > 0.45 else "black"
-                    panel.text(j, i, f"{rate:.2f}", ha="center", va="center", size=5.5, color=colour)
+            for i, j in np.argwhere(np.isfinite(rates)):
+                colour = "white" if norm(response[i, j]) > 0.45 else "black"
+                panel.text(j, i, f"{rates[i, j]:.2f}", ha="center", va="center", size=5.5, color=colour)
     place = axes[-1].get_position()
     strip = figure.add_axes(
         (1 - 0.7 / figure.get_figwidth(), place.y0, 0.08 / figure.get_figwidth(), place.height)

@@ -53,6 +53,7 @@ STYLE: Any = {
 }
 COLUMN = 3.5  # inches, like all the lengths here
 DPI = 200
+LARGEST_DRAWN = 1e300  # Matplotlib overflows nearer to the largest float
 # The width of a letter, the height of a line and the width of a handle, in a legend.
 _LETTER = 0.053
 _LINE = 0.118
@@ -100,7 +101,7 @@ class PanelFigure(Figure):
         self.record_points(panel, series, x, y, *band)
         count = np.searchsorted(x, until) + 1
         x = x[:count]
-        drawn = [np.where(np.abs(values) < 1e300, values, np.nan)[:count] for values in (y, *band)]
+        drawn = [np.where(np.abs(values) < LARGEST_DRAWN, values, np.nan)[:count] for values in (y, *band)]
         if not np.isfinite(drawn[0]).any():
             style.pop("markevery", None)  # Matplotlib cannot space markers along nothing
         (line,) = panel.plot(x, drawn[0], label=literal(series, 60), **style)

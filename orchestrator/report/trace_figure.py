@@ -16,12 +16,19 @@ from optimizer.arrays import Integers, Matrix
 from orchestrator.plan.cell import Cell
 from orchestrator.plan.column import show
 from orchestrator.report.palette import COLOURS
-from orchestrator.report.style import PanelFigure, count_axis, literal, panels, power_of_ten, spans_decades
+from orchestrator.report.style import (
+    LARGEST_DRAWN,
+    PanelFigure,
+    count_axis,
+    literal,
+    panels,
+    power_of_ten,
+    spans_decades,
+)
 
 _MAX_VARIABLES_DRAWN = 200
 _OPTIMUM_PRECISION = 1e-7  # relative; a best known value may be rounded to this
 _LINEAR_AXIS_BELOW = 1000  # integers below this are probably counts, which suit a linear axis
-_CLIP_MAGNITUDE = 1e300  # Matplotlib overflows nearer to the largest float
 _FEW_DECADES = 3  # an axis that spans fewer is widened to whole decades, so that it has ticks
 _INK = "#333333"
 _KINDS = {"r": ("a real variable", COLOURS[0]), "d": ("a discrete variable", COLOURS[1])}
@@ -116,7 +123,7 @@ def _draw_lines(panel: Axes, evaluations: Integers, lines: Matrix, may_be_logari
         or finite.min() < 0
         or (np.all(finite % 1 == 0) and finite.max() < _LINEAR_AXIS_BELOW)
     ):
-        panel.plot(evaluations, np.clip(lines, -_CLIP_MAGNITUDE, _CLIP_MAGNITUDE), linewidth=width)
+        panel.plot(evaluations, np.clip(lines, -LARGEST_DRAWN, LARGEST_DRAWN), linewidth=width)
     else:
         # log10 on a linear axis looks like a log axis, and is drawn three times as fast. Zeros are left out.
         with np.errstate(divide="ignore"):
